@@ -1,0 +1,1 @@
+"""The model, the data, the status of a run and small linear algebra."""

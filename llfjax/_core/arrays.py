@@ -1,0 +1,71 @@
+"""Turning what users pass into arrays of the precision in force."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+
+def working_dtype() -> np.dtype:
+    """float64 where `jax_enable_x64` is set, and float32 otherwise."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def epsilon() -> float:
+    """The spacing of numbers near 1 in the working precision."""
+    return float(np.finfo(working_dtype()).eps)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value in the tree is unknown, because a JAX transformation is tracing it."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_numbers(value: Any, name: str) -> Any:
+    """Real numbers in their own precision: a NumPy array if they are known, else a tracer."""
+    if is_traced(value):
+        array: Any = jnp.asarray(value)
+    elif np.ma.isMaskedArray(value):
+        array = value.astype(float).filled(np.nan)
+    else:
+        try:
+            array = np.asarray(value)
+            if array.dtype == object:
+                array = array.astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"`{name}` must be a rectangular array of numbers ({error}). "
+                "`Data.from_frame` reads dates, text and nullable columns."
+            ) from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (np.floating, np.integer, np.bool_)):
+        raise TypeError(
+            f"`{name}` must hold real numbers, not {array.dtype}. "
+            "`Data.from_frame` reads dates, text and nullable columns."
+        )
+    if array.dtype.kind == "m":
+        raise TypeError(f"`{name}` holds durations. Divide them by a unit of time.")
+    return array
+
+
+def as_float(value: Any) -> Array:
+    """An array of the working precision, which stays known if the value is."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=working_dtype())
+    if isinstance(value, jax.Array) and value.dtype == working_dtype() and not value.weak_type:
+        return value
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        return jax.device_put(np.array(value, dtype=working_dtype()))
+
+
+def floats_to_arrays(tree: Any) -> Any:
+    """The tree with every floating-point leaf as an array of the working precision."""
+
+    def convert(leaf: Any) -> Any:
+        is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        if isinstance(leaf, float) or (is_array and jnp.issubdtype(leaf.dtype, jnp.floating)):
+            return as_float(leaf)
+        return leaf
+
+    return jax.tree.map(convert, tree)

@@ -1,0 +1,123 @@
+"""The base class of models, and the declaration of their parameters."""
+
+import dataclasses
+import numbers
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from llfjax._core.arrays import as_float, floats_to_arrays
+
+_CONSTRAINT = "llfjax_constraint"
+
+
+class Constraint(NamedTuple):
+    """What `fit` may do with a field. Bounds are NumPy arrays, infinite where there is none."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    fixed: bool
+
+
+def param(
+    *,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    fixed: bool = False,
+    default: Any = dataclasses.MISSING,
+) -> Any:
+    """Declare a field of a model, and what `fit` may do with it.
+
+    The field holds its natural value, and integers are taken as floats. On an array or a nested
+    module, the declaration holds for every number inside.
+
+    Args:
+        lower: The smallest value that `fit` may give it: a number, or an array of its shape.
+        upper: The largest value that `fit` may give it.
+        fixed: Whether `fit` leaves it as it is.
+        default: Its value where the constructor is given none.
+    """
+    constraint = Constraint(
+        np.asarray(-np.inf if lower is None else lower, dtype=float),
+        np.asarray(np.inf if upper is None else upper, dtype=float),
+        bool(fixed),
+    )
+    if not np.all(constraint.lower < constraint.upper):
+        raise ValueError(
+            f"`lower` must be below `upper`, but they are {lower} and {upper}. "
+            "To hold a parameter at one value, use `fixed=True`."
+        )
+    options = {} if default is dataclasses.MISSING else {"default_factory": lambda: default}
+    return eqx.field(converter=_as_parameter, metadata={_CONSTRAINT: constraint}, **options)
+
+
+def constraint_of(field: dataclasses.Field) -> Constraint | None:
+    """What `param` declared for a dataclass field, if it declared it."""
+    return field.metadata.get(_CONSTRAINT)
+
+
+def _as_parameter(value: Any) -> Any:
+    def is_numeric(item: Any) -> bool:
+        if type(item) in (list, tuple):
+            return all(map(is_numeric, item))
+        return isinstance(item, numbers.Real | np.ndarray | jax.Array)
+
+    return as_float(value) if is_numeric(value) else floats_to_arrays(value)
+
+
+class Model(eqx.Module):
+    """A stochastic differential equation and how it is observed.
+
+        dx = drift dt + diffusion dw  (Itô),    y = observe + e,    e ~ N(0, observation_cov)
+
+    Subclass it, declare the parameters as fields, and write the methods with `jax.numpy`. Every
+    floating-point field is a parameter and is stored as an array; `param` adds bounds. In each
+    method `t` is the time, `x` the state `(d,)` and `u` the inputs `(k,)`, empty if there are
+    none. Where `d` or `r` is 1, a scalar passes for the vector.
+    """
+
+    def __check_init__(self) -> None:
+        # Equinox's filtered transformations treat a Python float as a constant: they would
+        # retrace for each value, and give it no gradient.
+        for field in dataclasses.fields(self):
+            if not field.metadata.get("static"):
+                convert = _as_parameter if field.type in (float, "float") else floats_to_arrays
+                object.__setattr__(self, field.name, convert(getattr(self, field.name)))
+
+    def drift(self, t: Float[Array, ""], x: Float[Array, " d"], u: Float[Array, " k"]) -> ArrayLike:
+        """The drift, `(d,)`."""
+        raise self._missing("drift(self, t, x, u)")
+
+    def diffusion(
+        self, t: Float[Array, ""], x: Float[Array, " d"], u: Float[Array, " k"]
+    ) -> ArrayLike:
+        """The diffusion, `(d, m)` for `m` noises. A `(d,)` vector or a scalar is a diagonal."""
+        raise self._missing("diffusion(self, t, x, u)")
+
+    def observe(
+        self, t: Float[Array, ""], x: Float[Array, " d"], u: Float[Array, " k"]
+    ) -> ArrayLike:
+        """What the sensors measure, `(r,)`, linear or not. By default the whole state."""
+        return x
+
+    def observation_cov(
+        self, t: Float[Array, ""], x: Float[Array, " d"], u: Float[Array, " k"]
+    ) -> ArrayLike:
+        """The covariance of the sensors' noise, `(r, r)`, which may be singular or 0.
+
+        An `(r,)` vector or a scalar is a diagonal of variances.
+        """
+        raise self._missing("observation_cov(self, t, x, u)")
+
+    def initial(self, t: Float[Array, ""], u: Float[Array, " k"]) -> tuple[ArrayLike, ArrayLike]:
+        """The mean `(d,)` and the covariance `(d, d)` of the state at `data.t0`.
+
+        The covariance may be 0. A `(d,)` vector or a scalar is a diagonal of variances.
+        """
+        raise self._missing("initial(self, t, u)")
+
+    def _missing(self, signature: str) -> TypeError:
+        return TypeError(f"{type(self).__name__} must define `{signature}`.")

@@ -1,0 +1,119 @@
+"""How a run ended, and the error that a failed run raises."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a run ended. A result's `status` is an integer array that compares equal to these.
+
+    `Status(int(result.status))` gives the member, with its `cause` and `remedy`.
+    """
+
+    ok = 0
+    invalid_data = 1
+    invalid_initial = 2
+    nonfinite_drift = 3
+    nonfinite_diffusion = 4
+    nonfinite_observation = 5
+    invalid_observation_cov = 6
+    singular_innovation = 7
+    indefinite_covariance = 8
+    max_steps = 9
+    step_too_small = 10
+    overflow = 11
+
+    @property
+    def cause(self) -> str:
+        """What went wrong."""
+        return _EXPLANATIONS[self][0]
+
+    @property
+    def remedy(self) -> str:
+        """What to do about it."""
+        return _EXPLANATIONS[self][1]
+
+
+_EXPLANATIONS = {
+    Status.ok: ("the run succeeded", "Nothing needs mending."),
+    Status.invalid_data: (
+        "a time decreases or is not finite, an input is not finite, or an observation is infinite",
+        "Sort the times, fill in the inputs, and mark missing observations with NaN.",
+    ),
+    Status.invalid_initial: (
+        "the initial state is not finite, or its covariance is not symmetric positive semidefinite",
+        "Check `initial`, and bound its variances with `param(lower=0)`.",
+    ),
+    Status.nonfinite_drift: (
+        "the drift or its derivative is not finite",
+        "Keep the mean inside the domain of `drift`: change the initial state, bound the "
+        "parameters, or model the logarithm of a positive state.",
+    ),
+    Status.nonfinite_diffusion: (
+        "the diffusion or its derivative is not finite",
+        "Keep the mean inside the domain of `diffusion`: change the initial state, bound the "
+        "parameters, or model the logarithm of a positive state.",
+    ),
+    Status.nonfinite_observation: (
+        "`observe` or its derivative is not finite at the predicted mean",
+        "Keep the mean inside the domain of `observe`, or model the logarithm of a positive state.",
+    ),
+    Status.invalid_observation_cov: (
+        "`observation_cov` is not finite, symmetric and positive semidefinite",
+        "Check `observation_cov`, and bound its variances with `param(lower=0)`.",
+    ),
+    Status.singular_innovation: (
+        "the innovation covariance is singular, so the observation has no density",
+        "Give `observation_cov` or the initial covariance a positive variance, or drop the "
+        "observation: a known initial state belongs in `initial` and `t0`, not in a row.",
+    ),
+    Status.indefinite_covariance: (
+        "the predicted covariance is not positive semidefinite",
+        'Use `Adaptive` steps or tighten their tolerances; with `closure="gaussian"` the spread '
+        'is too wide for the curvature of the model, so use `closure="mean"`.',
+    ),
+    Status.max_steps: (
+        "the step budget between two rows ran out",
+        "Raise `Adaptive(max_steps=)`, loosen `rtol`, or smooth a jump in the model.",
+    ),
+    Status.step_too_small: (
+        "the step size fell to the minimum that the precision can resolve",
+        "The mean or the covariance probably blows up at this time: check the drift, and bound "
+        "the parameters. In float32, try float64.",
+    ),
+    Status.overflow: (
+        "the mean, the covariance or the likelihood overflowed",
+        "The model is unstable over this interval or far from the data: bound the parameters, "
+        "or rescale the states.",
+    ),
+}
+
+
+class FilterError(RuntimeError):
+    """A run failed. The message names the cause, the row, the time and a remedy.
+
+    Attributes:
+        status: The cause.
+        row: The first row that could not be completed, or `None` for `predict` and `update`.
+        time: The time that the run had reached.
+        series: The index of the series in a batch, or `None`.
+    """
+
+    def __init__(
+        self, status: Status, row: int | None, time: float, series: int | None = None
+    ) -> None:
+        super().__init__(status, row, time, series)
+        self.status = status
+        self.row = row
+        self.time = time
+        self.series = series
+
+    def __str__(self) -> str:
+        places = [
+            f"series {self.series}" if self.series is not None else "",
+            f"row {self.row}" if self.row is not None else "",
+            f"time t = {self.time:.12g}",
+        ]
+        return (
+            f"The filter failed at {', '.join(filter(None, places))}: {self.status.cause} "
+            f"(Status.{self.status.name}). {self.status.remedy}"
+        )

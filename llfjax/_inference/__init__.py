@@ -1,0 +1,1 @@
+"""States from observations: the update, the filter, the smoother and the forecast."""

@@ -1,0 +1,1 @@
+"""Carrying a mean and a covariance from one time to the next."""
