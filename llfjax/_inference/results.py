@@ -1,4 +1,4 @@
-"""What the verbs return."""
+"""What `filter`, `smooth` and `forecast` return."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -6,24 +6,6 @@ from jaxtyping import Array, Float, Int
 
 from llfjax._core.data import Data
 from llfjax._core.times import Times
-
-
-class State(eqx.Module):
-    """A Gaussian belief about the state, as `predict` returns it. It unpacks as `mean, cov`.
-
-    Attributes:
-        mean: The mean, NaN after a failure.
-        cov: The covariance, NaN after a failure.
-        accepted_steps: The steps taken.
-        rejected_steps: The steps tried and taken again.
-        status: A `Status` code.
-    """
-
-    mean: Float[Array, "*batch d"]
-    cov: Float[Array, "*batch d d"]
-    accepted_steps: Int[Array, "*batch"]
-    rejected_steps: Int[Array, "*batch"]
-    status: Int[Array, "*batch"]
 
 
 class _Path(eqx.Module):
