@@ -1,0 +1,54 @@
+"""Two real series to try a model on. Both are in the public domain, as shipped by statsmodels."""
+
+from importlib import resources
+from typing import Literal
+
+import numpy as np
+
+from llfjax._core.data import Data
+
+__all__ = ["columns", "nile", "treasury_bills"]
+
+
+def nile(gaps: bool = False) -> Data:
+    """The yearly flow of the Nile at Aswan, 1871 to 1970, in 10⁸ m³. Time is in years.
+
+    From G. W. Cobb (1978), "The problem of the Nile: conditional solution to a changepoint
+    problem", Biometrika 65.
+
+    Args:
+        gaps: Whether to blank 1891 to 1910 and 1931 to 1950, as an example of missing values.
+    """
+    table = columns("nile")
+    return Data(table["year"], table["flow_gaps" if gaps else "flow"])
+
+
+def treasury_bills() -> Data:
+    """The rate of three-month US Treasury bills, in percent. Time is in years.
+
+    There is one row a quarter, from 1959.0 to 2009.5. From FRED, Federal Reserve Bank of St. Louis.
+    """
+    table = columns("treasury_bills")
+    return Data(table["year"], table["rate"])
+
+
+def columns(name: Literal["nile", "treasury_bills"]) -> dict[str, np.ndarray]:
+    """A data set as NumPy columns, ready for `pandas.DataFrame` or `polars.DataFrame`.
+
+    Args:
+        name: `"nile"` has `year`, `flow` and `flow_gaps`. `"treasury_bills"` has `date` (the
+            first day of the quarter), `year` (the same as a number) and `rate`.
+    """
+    if name not in ("nile", "treasury_bills"):
+        raise ValueError(f'`name` must be "nile" or "treasury_bills", not {name!r}.')
+    lines = resources.files(__name__).joinpath(f"{name}.csv").read_text("utf-8").splitlines()
+    table = np.genfromtxt(lines, delimiter=",", names=True)
+    year = table["year"].astype(int)
+    if name == "nile":
+        return {"year": year, "flow": table["flow"].copy(), "flow_gaps": table["flow_gaps"].copy()}
+    months = 12 * (year - 1970) + 3 * (table["quarter"].astype(int) - 1)
+    return {
+        "date": months.astype("datetime64[M]").astype("datetime64[us]"),
+        "year": 1970 + months / 12,
+        "rate": table["rate"].copy(),
+    }
