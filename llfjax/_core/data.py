@@ -1,6 +1,6 @@
 """Observations, their times and their inputs, for one series or a batch."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -9,8 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from llfjax._core.arrays import as_float, as_numbers, is_traced, working_dtype
-from llfjax._core.times import Times, check_times, refuse
+from llfjax._core.arrays import as_float, as_numbers, is_traced
+from llfjax._core.columns import numeric_times
+from llfjax._core.from_frame import read_frame
+from llfjax._core.labels import Labels, shared_labels
+from llfjax._core.tables import as_table, broadcast, check_values
+from llfjax._core.tables import check_inputs as check_inputs
+from llfjax._core.times import Times
+from llfjax._core.to_frame import write_frame
 
 Hold = Literal["constant", "linear"]
 
@@ -38,8 +44,11 @@ class Data(eqx.Module):
     _start: Times
     # A float, so that `jax.grad` accepts the whole pytree.
     _length: Float[Array, "*batch"]
+    # Where each series stands in `_labels.groups`. As a leaf it follows any indexing of the
+    # batch, and the static labels stay the same, so a new minibatch causes no retrace.
+    _group: Float[Array, "*batch"] | None
     hold: Hold = eqx.field(static=True)
-    _labels: Any = eqx.field(static=True)
+    _labels: Labels | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -63,13 +72,14 @@ class Data(eqx.Module):
         start = times[..., 0] if t0 is None else as_numbers(t0, "t0")
         if start.shape not in ((), batch):
             raise ValueError(f"`t0` must be a number, but it has shape {start.shape}.")
-        _check_values(times, values, forcing, start)
+        check_values(times, values, forcing, start)
 
-        self._times = Times.of(_broadcast(times, rows))
+        self._times = Times.of(broadcast(times, rows))
         self.ys = as_float(values)
         self.inputs = as_float(forcing)
-        self._start = Times.of(_broadcast(start, batch))
+        self._start = Times.of(broadcast(start, batch))
         self._length = as_float(np.full(batch, rows[-1]))
+        self._group = None
         self.hold = hold
         self._labels = None
 
@@ -93,28 +103,114 @@ class Data(eqx.Module):
         """Whether there is a leading axis of series."""
         return self.ys.ndim > 2
 
+    @property
+    def groups(self) -> tuple[Hashable, ...] | None:
+        """The value of the `by` column for each series, or `None` if there was no such column."""
+        if self._labels is None or self._labels.groups is None or self._group is None:
+            return None
+        keys = self._labels.groups.keys
+        return tuple(keys[place] for place in np.asarray(self._group).astype(int).ravel())
+
+    def as_times(self, dates: Any) -> Any:
+        """Dates, durations or ISO text of any shape as this data's times, in float64 NumPy.
+
+        Numbers, traced or not, are times already and keep their values and precision.
+        """
+        return numeric_times(dates, self._labels and self._labels.clock, "ts")
+
+    def to_frame(self, *, backend: Literal["pandas", "polars"] | None = None) -> Any:
+        """The rows as a frame, with the names, dates and groups that they came with.
+
+        Args:
+            backend: The library of the frame. By default the one that the data came from, and
+                pandas for data made from arrays.
+        """
+        labels = labels_of(self)
+        columns = named_columns(labels.observed, self.ys)
+        taken = [labels.time, labels.groups and labels.groups.column, *dict(columns)]
+        columns += [
+            pair for pair in named_columns(labels.inputs, self.inputs) if pair[0] not in taken
+        ]
+        return frame_beside(self, None, columns, backend)
+
     def select(self, index: Any) -> "Data":
         """The series of a batch at an integer, a slice or an array of indices, still padded."""
         if not self.is_batch:
             raise ValueError("`select` picks series from a batch, but this is a single series.")
-        if isinstance(index, int) and not -len(self.ys) <= index < len(self.ys):
-            raise IndexError(f"There is no series {index} in a batch of {len(self.ys)}.")
-        return jax.tree.map(lambda leaf: leaf[index], relabelled(self, None))
+        if is_traced(index):
+            index = jnp.asarray(index)
+        elif not isinstance(index, slice):
+            index = np.asarray(index)
+            if index.dtype.kind not in "iub":
+                raise TypeError(
+                    f"`select` takes positions, not {index.tolist()!r}. "
+                    "`data.groups.index(name)` gives the position of a named series."
+                )
+            # JAX would silently give the last series for an index beyond it.
+            outside = (index < -len(self.ys)) | (index >= len(self.ys))
+            if index.dtype != bool and outside.any():
+                raise IndexError(
+                    f"There is no series {index[outside][0]} in a batch of {len(self.ys)}."
+                )
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    @staticmethod
+    def from_frame(
+        frame: Any,
+        *,
+        time: Hashable | None,
+        observed: Hashable | Sequence[Hashable],
+        inputs: Hashable | Sequence[Hashable] = (),
+        by: Hashable | None = None,
+        time_unit: str | None = None,
+        t0: Any = None,
+        hold: Hold = "constant",
+    ) -> "Data":
+        """Read a pandas or polars frame, and remember its names, dates and groups.
+
+        Rows are sorted by time, those of equal time staying in order, and blank rows are dropped.
+        Plain numbers and ISO dates may be held as text. A value that is ambiguous raises a
+        `ValueError` that names its column and its row, counted from 0 in `frame`.
+
+        Args:
+            frame: The frame.
+            time: The column of times: numbers, dates or durations. It may be a level of a pandas
+                index; `None` stands for the index, named or not.
+            observed: The column or columns of `ys`. A blank is a missing observation.
+            inputs: The column or columns of inputs, in which no value may be missing.
+            by: A column that splits the frame into a batch, in the sorted order of its values.
+            time_unit: The model's unit of time, for dates and durations: `"ns"`, `"us"`, `"ms"`,
+                `"s"`, `"min"`, `"h"`, `"D"`, `"W"` or `"Y"` (365.25 days). Dates count from the
+                earliest in the whole frame, so all series share one clock.
+            t0: The time or date of the model's `initial`, by default each series' first. With
+                `by` it may be a mapping from each series' name to its own.
+            hold: Whether an input stays `"constant"` until the next row or is `"linear"` between.
+        """
+        read = read_frame(frame, time, observed, inputs, by, time_unit, t0)
+        if read.labels.groups is None:
+            data = Data(read.ts[0], read.ys[0], read.inputs[0], t0=read.t0, hold=hold)
+            return relabelled(data, read.labels)
+        data = Data(read.ts, read.ys, read.inputs, t0=read.t0, hold=hold)
+        places = as_float(np.arange(len(read.lengths)))
+        return replaced(data, _length=as_float(read.lengths), _group=places, _labels=read.labels)
 
     @staticmethod
     def stack(series: Iterable["Data"]) -> "Data":
         """A batch from series of any lengths and times.
 
         Shorter series are padded with missing observations at their last time, so the padded
-        rows of a result repeat the last state and add nothing to the likelihood.
+        rows of a result repeat the last state and add nothing to the likelihood. The batch keeps
+        the names, dates and groups that all its series share.
         """
         members = list(series)
         _check_stackable(members)
         xp: Any = jnp if is_traced(members) else np
+        labels = shared_labels([member._labels for member in members])
         longest = max(len(member.ys) for member in members)
 
         def padded(member: Data) -> Data:
-            member = jax.tree.map(xp.asarray, relabelled(member, None))
+            group = member._group if labels and labels.groups else None
+            member = jax.tree.map(xp.asarray, replaced(member, _group=group, _labels=labels))
             last = np.minimum(np.arange(longest), len(member.ys) - 1)
             real = (np.arange(longest) < len(member.ys))[:, None]
             ys = xp.where(real, member.ys[last], np.nan)
@@ -131,9 +227,39 @@ def replaced(data: Data, **fields: Any) -> Data:
     return copy
 
 
-def relabelled(data: Data, labels: Any) -> Data:
+def relabelled(data: Data, labels: Labels | None) -> Data:
     """A copy with other names for its columns and series."""
     return replaced(data, _labels=labels)
+
+
+def labels_of(data: Data) -> Labels:
+    """The user's names, with defaults for those that were not given."""
+    return (data._labels or Labels()).filled(data.ys.shape[-1], data.inputs.shape[-1])
+
+
+def named_columns(names: Any, values: Any) -> list[tuple[Hashable, np.ndarray]]:
+    """Each name with its slice of the last axis."""
+    check_known(values, "to_frame")
+    return list(zip(names, np.moveaxis(np.asarray(values), -1, 0), strict=True))
+
+
+def frame_beside(
+    data: Data, times: Times | None, columns: list[tuple[Hashable, Any]], backend: str | None
+) -> Any:
+    """A frame of columns that belong to the rows of `data`, or to other times of its series."""
+    *batch, rows = shape = columns[0][1].shape
+    if len(batch) > 1:
+        raise ValueError(f"A frame holds one batch, but the leading axes are {tuple(batch)}.")
+    exact = np.broadcast_to((times or data._times).exact(), shape)
+    lengths = np.broadcast_to(np.asarray(data.lengths if times is None else rows), batch)
+    keys = data.groups or (range(batch[0]) if batch else None)
+    return write_frame(labels_of(data), exact, lengths, keys, columns, backend)
+
+
+def check_known(tree: Any, verb: str) -> None:
+    """Refuse traced values in a function that works on the host."""
+    if is_traced(tree):
+        raise TypeError(f"`{verb}` needs known values. Call it outside `jit`, `vmap` and `grad`.")
 
 
 def check_data(data: Any) -> None:
@@ -142,42 +268,6 @@ def check_data(data: Any) -> None:
         raise TypeError(
             f"`data` must be an `llfjax.Data`, not {type(data).__name__}. Build one with "
             "`Data(ts, ys)`, `Data.from_frame(frame, ...)` or `Data.stack([...])`."
-        )
-
-
-def as_table(values: Any, name: str, rows: tuple[int, ...], times: tuple[int, ...]) -> Any:
-    """Values with one axis of columns after `rows`. A batch may share one series' values."""
-    shared = rows[-1:] if name == "inputs" else rows
-    for leading in (rows, shared):
-        if values.shape[: len(leading)] == leading and values.ndim <= len(leading) + 1:
-            table = values[..., None] if values.ndim == len(leading) else values
-            return _broadcast(table, (*rows, table.shape[-1]))
-    raise ValueError(
-        f"`{name}` has shape {values.shape} and `ts` has shape {times}: their lengths differ. "
-        f"`{name}` needs one row for each time."
-    )
-
-
-def check_inputs(inputs: Any) -> None:
-    """Refuse known inputs that are not finite."""
-    if not is_traced(inputs):
-        remedy = "An input cannot be missing: fill it in or drop the row."
-        refuse(~(np.abs(inputs) <= _largest()), inputs, "`inputs` must be finite", remedy, -2)
-
-
-def _check_values(times: Any, values: Any, inputs: Any, start: Any) -> None:
-    if values.shape[-1] == 0:
-        raise ValueError(f"`ys` has shape {values.shape}, which holds no column.")
-    if not is_traced(times):
-        check_times(times, "ts")
-    if not is_traced(values):
-        remedy = "Mark a missing observation with NaN."
-        refuse(np.abs(values) > _largest(), values, "`ys` must not be infinite", remedy, -2)
-    check_inputs(inputs)
-    if not is_traced((times, start)) and not np.all(np.isfinite(start) & (start <= times[..., 0])):
-        raise ValueError(
-            f"`t0` must be finite and no later than row 0 of `ts`, but `t0` is {start} "
-            f"and that row is at {times[..., 0]}."
         )
 
 
@@ -198,11 +288,3 @@ def _check_stackable(members: list[Data]) -> None:
                     f"Stacked series must have the same {what}, but series 0 has {first!r} "
                     f"and series {index} has {this!r}."
                 )
-
-
-def _largest() -> np.floating:
-    return np.finfo(working_dtype()).max
-
-
-def _broadcast(values: Any, shape: tuple[int, ...]) -> Any:
-    return (jnp if is_traced(values) else np).broadcast_to(values, shape)

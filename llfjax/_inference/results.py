@@ -1,10 +1,16 @@
 """What `filter`, `smooth` and `forecast` return."""
 
+from collections.abc import Hashable, Sequence
+from statistics import NormalDist
+from typing import Any, Literal
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from llfjax._core.data import Data
+from llfjax._core.data import Data, check_known, frame_beside, labels_of, named_columns
+from llfjax._core.labels import state_names
 from llfjax._core.times import Times
 
 
@@ -28,6 +34,43 @@ class _Path(eqx.Module):
     def std(self) -> Float[Array, "*batch N d"]:
         """The standard deviation of each state."""
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+    def to_frame(
+        self,
+        states: str | Sequence[str] | None = None,
+        *,
+        level: float | None = None,
+        backend: Literal["pandas", "polars"] | None = None,
+    ) -> Any:
+        """The result as a frame, with the data's names, dates and groups and without padding.
+
+        Each state has a column of means and a column `<state>_std`. For each sensor, a filter
+        adds `<sensor>_innovation` and a forecast `<sensor>_forecast`, each with its `_std`.
+
+        Args:
+            states: The names of the states. By default `x`, or `x0`, `x1`, ...
+            level: A probability such as 0.95, which adds the ends of that Gaussian interval as
+                `_lower` and `_upper`.
+            backend: The library of the frame. By default the one that the data came from, and
+                pandas for data made from arrays.
+        """
+        check_known(self, "to_frame")
+        names = state_names(states, self.mean.shape[-1])
+        columns: list[tuple[Hashable, Any]] = []
+        for titles, means, cov in [(names, self.mean, self.cov), *self._sensor_moments()]:
+            stds = np.moveaxis(deviations(cov), -1, 0)
+            for (name, mean), std in zip(named_columns(titles, means), stds, strict=True):
+                columns += [(name, mean), (f"{name}_std", std)]
+                if level is not None:
+                    reach = half_width(level) * std
+                    columns += [(f"{name}_lower", mean - reach), (f"{name}_upper", mean + reach)]
+        return frame_beside(self.data, self._times, columns, backend)
+
+    def _sensor_moments(self) -> list[tuple[Sequence[str], Array, Array]]:
+        return []
+
+    def _sensor_names(self, suffix: str) -> list[str]:
+        return [f"{name}_{suffix}" for name in labels_of(self.data).observed or ()]
 
 
 class FilterResult(_Path):
@@ -55,6 +98,9 @@ class FilterResult(_Path):
     log_likelihood: Float[Array, "*batch"]
     accepted_steps: Int[Array, "*batch N"]
     rejected_steps: Int[Array, "*batch N"]
+
+    def _sensor_moments(self) -> list[tuple[Sequence[str], Array, Array]]:
+        return [(self._sensor_names("innovation"), self.innovation, self.innovation_cov)]
 
 
 class SmoothResult(_Path):
@@ -85,3 +131,18 @@ class Forecast(_Path):
 
     observation_mean: Float[Array, "*batch N r"]
     observation_cov: Float[Array, "*batch N r r"]
+
+    def _sensor_moments(self) -> list[tuple[Sequence[str], Array, Array]]:
+        return [(self._sensor_names("forecast"), self.observation_mean, self.observation_cov)]
+
+
+def deviations(cov: Any) -> np.ndarray:
+    """The standard deviations of known covariances. A variance of 0 may round to just below."""
+    return np.sqrt(np.maximum(np.diagonal(np.asarray(cov), axis1=-2, axis2=-1), 0))
+
+
+def half_width(level: float) -> float:
+    """How many standard deviations each way hold this probability."""
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must be a probability between 0 and 1, not {level}.")
+    return NormalDist().inv_cdf((1 + level) / 2)

@@ -5,7 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from llfjax._core.data import Data
+from llfjax._core.data import Data, relabelled
+from llfjax._core.labels import Labels
 
 __all__ = ["columns", "nile", "treasury_bills"]
 
@@ -20,7 +21,8 @@ def nile(gaps: bool = False) -> Data:
         gaps: Whether to blank 1891 to 1910 and 1931 to 1950, as an example of missing values.
     """
     table = columns("nile")
-    return Data(table["year"], table["flow_gaps" if gaps else "flow"])
+    data = Data(table["year"], table["flow_gaps" if gaps else "flow"])
+    return relabelled(data, Labels("year", ("flow",), whole_times=True))
 
 
 def treasury_bills() -> Data:
@@ -29,7 +31,7 @@ def treasury_bills() -> Data:
     There is one row a quarter, from 1959.0 to 2009.5. From FRED, Federal Reserve Bank of St. Louis.
     """
     table = columns("treasury_bills")
-    return Data(table["year"], table["rate"])
+    return relabelled(Data(table["year"], table["rate"]), Labels("year", ("rate",)))
 
 
 def columns(name: Literal["nile", "treasury_bills"]) -> dict[str, np.ndarray]:
