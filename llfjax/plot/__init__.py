@@ -1,0 +1,19 @@
+"""Pictures of results, on matplotlib: `pip install "llfjax[plot]"`.
+
+Each function draws on `ax`, or on a new figure, and returns the axes: one `Axes` for one panel,
+and an array for several. For a batch, `series` is a value of the `by` column, or a position if
+there was none.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "`llfjax.plot` needs matplotlib, which is an extra: `pip install matplotlib`."
+    ) from error
+
+from llfjax.plot._checks import residuals, steps
+from llfjax.plot._fits import history, profile
+from llfjax.plot._paths import forecast, states
+
+__all__ = ["forecast", "history", "profile", "residuals", "states", "steps"]

@@ -1,0 +1,159 @@
+"""States and forecasts against time."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from llfjax._core.data import labels_of
+from llfjax._core.labels import state_names
+from llfjax._inference.results import FilterResult, Forecast, SmoothResult, deviations, half_width
+from llfjax.plot import _axes
+
+
+class _Curves(NamedTuple):
+    """Means with their covariance, and the sensor, if any, to draw over each."""
+
+    names: Sequence[Hashable]
+    mean: Any
+    cov: Any
+    sensors: Mapping[int, int]
+
+
+def states(
+    result: FilterResult | SmoothResult,
+    states: str | Sequence[str] | None = None,
+    *,
+    observed: Any = None,
+    show: Any = None,
+    level: float = 0.95,
+    series: Hashable | None = None,
+    ax: Any = None,
+) -> Any:
+    """Filtered or smoothed states with their bands, one panel each.
+
+    Args:
+        result: What `filter` or `smooth` returned.
+        states: The names of the states. By default `x`, or `x0`, `x1`, ...
+        observed: Which column of the data measures which state, as `{state: column}` by name or
+            position, or just the column if one state is shown. Those observations are drawn over
+            it. By default a column is drawn only over a state of the same name.
+        show: The state or states to draw, by name or position. By default all.
+        level: The probability inside the band.
+        series: The series of a batch to draw.
+        ax: One `Axes` for each state shown, or one for them all.
+    """
+    result, title = _axes.one_series(result, (FilterResult, SmoothResult), series)
+    curves = _state_curves(result, states, observed, show)
+    kind = "filtered" if isinstance(result, FilterResult) else "smoothed"
+    return _draw(result, curves, show, [level], kind, title, ax)
+
+
+def forecast(
+    result: Forecast,
+    states: str | Sequence[str] | None = None,
+    *,
+    of: Literal["observations", "states"] | None = None,
+    observed: Any = None,
+    show: Any = None,
+    levels: float | Sequence[float] = (0.5, 0.8, 0.95),
+    series: Hashable | None = None,
+    ax: Any = None,
+) -> Any:
+    """A fan of forecast intervals after the data, one panel for each sensor or state.
+
+    Args:
+        result: What `forecast` returned.
+        states: The names of the states.
+        of: Whether to draw the `"observations"`, sensor noise included, or the `"states"`. By
+            default the observations, unless `states` or `observed` is given.
+        observed: Which column measures which state, as in `states`.
+        show: The sensors or states to draw, by name or position. By default all.
+        levels: The probabilities inside the bands.
+        series: The series of a batch to draw.
+        ax: One `Axes` for each panel, or one for them all.
+    """
+    if of not in (None, "observations", "states"):
+        raise ValueError(f'`of` must be "observations" or "states", not {of!r}.')
+    result, title = _axes.one_series(result, (Forecast,), series)
+    if of == "states" or (of is None and (states is not None or observed is not None)):
+        curves = _state_curves(result, states, observed, show)
+    else:
+        names = labels_of(result.data).observed or ()
+        own = {index: index for index in range(len(names))}
+        curves = _Curves(names, result.observation_mean, result.observation_cov, own)
+    return _draw(result, curves, show, np.ravel(levels).tolist(), "forecast", title, ax)
+
+
+def _state_curves(result: Any, states: Any, observed: Any, show: Any) -> _Curves:
+    names = state_names(states, result.mean.shape[-1])
+    columns = labels_of(result.data).observed or ()
+    if observed is None:
+        observed = {name: name for name in names if name in columns}
+    elif not isinstance(observed, Mapping):
+        shown = _axes.positions(show, names)
+        if len(shown) > 1:
+            raise ValueError(
+                f"`observed` must say which state {observed!r} measures, as in "
+                f"`observed={{{names[shown[0]]!r}: {observed!r}}}`."
+            )
+        observed = {shown[0]: observed}
+    sensors = {
+        _axes.position(state, names, "observed"): _axes.position(column, columns, "observed")
+        for state, column in observed.items()
+    }
+    return _Curves(names, result.mean, result.cov, sensors)
+
+
+def _draw(
+    result: Any, curves: _Curves, show: Any, levels: list[float], kind: str, title: str, ax: Any
+) -> Any:
+    data, shown = result.data, _axes.positions(show, curves.names)
+    bands = [(_axes.percent(level), half_width(level)) for level in sorted(levels, reverse=True)]
+    rows = int(data.lengths)
+    data_times = data._times.exact()[:rows]
+    times = data_times if result._times is None else result._times.exact()
+    order = np.argsort(times, kind="stable")
+    x = _axes.on_axis(data, times[order])
+    means, stds = np.asarray(curves.mean)[order], deviations(curves.cov)[order]
+    columns = labels_of(data).observed or ()
+
+    ax, grid = _axes.panels(ax, len(shown))
+    overlaid = len(shown) > 1 and isinstance(ax, Axes)
+    for panel, index in zip(grid[:, 0], shown, strict=True):
+        name = str(curves.names[index])
+        label = f"{name}, {kind}" if overlaid else kind
+        colour = _fan(panel, x, means[:, index], stds[:, index], bands, label)
+        if index in curves.sensors:
+            sensor = curves.sensors[index]
+            panel.plot(
+                _axes.on_axis(data, data_times),
+                np.asarray(data.ys)[:rows, sensor],
+                ".",
+                color=colour if overlaid else "0.15",
+                markersize=4 if rows < 500 else 2,
+                label=f"{columns[sensor]}, observed",
+                zorder=1.5,
+            )
+        panel.set_ylabel(", ".join(str(curves.names[i]) for i in shown) if overlaid else name)
+        _axes.legend(panel)
+        if panel is grid[-1, 0] or not panel.get_shared_x_axes().joined(panel, grid[-1, 0]):
+            _axes.label_time(panel, data)
+    if title:
+        grid[0, 0].set_title(title)
+    return ax
+
+
+def _fan(ax: Axes, x: Any, mean: Any, std: Any, bands: list[tuple[str, float]], label: str) -> Any:
+    """Draw a mean and its bands, widest first, and return the colour that they took."""
+    single = len(x) == 1
+    (line,) = ax.plot(x, mean, "o" if single else "-", linewidth=1.3, label=label)
+    for depth, (name, reach) in enumerate(bands):
+        ends = (mean - reach * std, mean + reach * std)
+        style = {"color": line.get_color(), "alpha": 0.2 + 0.1 * depth, "label": f"{name} band"}
+        if single:
+            ax.vlines(x, *ends, linewidth=8, **style)
+        else:
+            ax.fill_between(x, *ends, linewidth=0, **style)
+    return line.get_color()
