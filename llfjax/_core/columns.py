@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import unicodedata
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -59,8 +60,9 @@ class Column:
             if isinstance(key, str) and spellings.setdefault(plain(key), key) != key:
                 raise self._error(
                     cells.index(key),
-                    f"which differs from {spellings[plain(key)]!r} only by case or spaces. Spell "
-                    "them alike, or if they are different series, give them distinct names",
+                    f"which differs from {spellings[plain(key)]!r} only by case or spaces, or "
+                    "by its encoding. Spell them alike, or if they are different series, give "
+                    "them distinct names",
                 )
         if all(isinstance(key, str) and NUMBER.fullmatch(key.strip()) for key in keys):
             keys.sort(key=lambda key: (float(key), key))
@@ -91,7 +93,7 @@ class Column:
                 )
         if not isinstance(first, Stamps):
             return np.array(times, float)
-        blank = type(first.values)("NaT")
+        blank = np.full((), "NaT", first.values.dtype)[()]
         return Stamps(np.array([blank if t is None else t.values for t in times]), first.zone)
 
     def _is_numeric(self) -> bool:
@@ -117,8 +119,9 @@ class Column:
 
 
 def plain(name: Any) -> str:
-    """A name without what the eye misses: case, spaces and a byte-order mark."""
-    return "".join(str(name).replace("\ufeff", "").split()).casefold()
+    """A name without what the eye misses: case, spaces, invisible marks and Unicode's forms."""
+    visible = filter(str.isprintable, unicodedata.normalize("NFKC", str(name)))
+    return "".join(visible).replace(" ", "").casefold()
 
 
 def numeric_times(dates: Any, clock: Clock | None, name: str) -> Any:

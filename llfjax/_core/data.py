@@ -116,7 +116,7 @@ class Data(eqx.Module):
 
         Numbers, traced or not, are times already and keep their values and precision.
         """
-        return numeric_times(dates, self._labels and self._labels.clock, "ts")
+        return numeric_times(dates, labels_of(self).clock, "ts")
 
     def to_frame(self, *, backend: Literal["pandas", "polars"] | None = None) -> Any:
         """The rows as a frame, with the names, dates and groups that they came with.

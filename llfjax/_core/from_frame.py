@@ -72,7 +72,7 @@ def _names(names: Any, role: str) -> tuple[Hashable, ...]:
         return ()
     if isinstance(names, str) or not isinstance(names, Iterable):
         return (names,)
-    if hasattr(names, "dtype") and len(names) > 0 and np.asarray(names).dtype.kind == "f":
+    if hasattr(names, "dtype") and np.asarray(names).dtype.kind == "f" and list(names):
         raise TypeError(f"`{role}` takes the names of columns, not their values.")
     listed = tuple(name.item() if isinstance(name, np.generic) else name for name in names)
     if len(set(listed)) < len(listed):

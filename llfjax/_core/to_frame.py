@@ -33,7 +33,8 @@ def write_frame(
     table = [(labels.time, _time_series(user_times(labels, times[real]), library))]
     if keys is not None:
         name = "series" if labels.groups is None else labels.groups.column
-        table.insert(0, (name, [keys[place] for place in np.nonzero(np.atleast_2d(real))[0]]))
+        places = np.nonzero(np.atleast_2d(real))[0].tolist()
+        table.insert(0, (name, [keys[place] for place in places]))
     table += [(name, np.asarray(values)[real]) for name, values in columns]
 
     named: dict[Hashable, Any] = {}

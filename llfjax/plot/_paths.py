@@ -148,12 +148,12 @@ def _draw(
 def _fan(ax: Axes, x: Any, mean: Any, std: Any, bands: list[tuple[str, float]], label: str) -> Any:
     """Draw a mean and its bands, widest first, and return the colour that they took."""
     single = len(x) == 1
-    (line,) = ax.plot(x, mean, "o" if single else "-", linewidth=1.3, label=label)
+    colour = ax.plot(x, mean, "o" if single else "-", linewidth=1.3, label=label)[0].get_color()
     for depth, (name, reach) in enumerate(bands):
         ends = (mean - reach * std, mean + reach * std)
-        style = {"color": line.get_color(), "alpha": 0.2 + 0.1 * depth, "label": f"{name} band"}
+        style: Any = {"color": colour, "alpha": 0.2 + 0.1 * depth, "label": f"{name} band"}
         if single:
             ax.vlines(x, *ends, linewidth=8, **style)
         else:
             ax.fill_between(x, *ends, linewidth=0, **style)
-    return line.get_color()
+    return colour
