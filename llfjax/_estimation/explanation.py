@@ -1,0 +1,66 @@
+"""Why a fit could not start, or stopped where it did, in words."""
+
+from typing import NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+
+from llfjax._estimation.collapse import collapsing
+from llfjax._estimation.objective import Objective, Point
+from llfjax._estimation.record import Outcome, Stop
+from llfjax._inference.filtering import filter
+
+
+def refuse_start(objective: Objective, start: Point) -> NoReturn:
+    """Raise the error that says why there is no loss or no gradient at the start."""
+    if not np.isfinite(start.log_likelihood):
+        filter(objective.parameters.model(start.x), objective.data, method=objective.method)
+    if objective.prior is not None:
+        value = float(objective.prior(jnp.asarray(start.x, objective.dtype)))
+        if not np.isfinite(value):
+            raise ValueError(f"`log_prior` is {value} at the start. Start where it is finite.")
+    raise ValueError(
+        f"The log-likelihood at the start is {start.log_likelihood:g}, but the gradient is not "
+        "finite. Look in the model and in `log_prior` for a square root, a power or a norm at 0, "
+        "and start elsewhere or declare that value as a bound with `param`."
+    )
+
+
+def explain(objective: Objective, outcome: Outcome, steps: int) -> tuple[bool, str]:
+    """Whether the fit converged, and a message that says why it stopped."""
+    point, stop, remaining, blocked = outcome
+    if stop is Stop.interrupted:
+        return False, f"Interrupted after {steps} steps. This is the best point so far."
+    if vanishing := collapsing(objective, point):
+        return False, (
+            f"Stopped after {steps} steps at the last good point: the likelihood has no maximum. "
+            f"It grows without limit with {_listed(vanishing)} shrinking, because the model can "
+            "match observations exactly, as with a constant series. Fix the noise, or give it a "
+            "positive lower bound."
+        )
+    if stop is Stop.converged:
+        return True, f"Converged after {steps} steps: no nearby point is measurably more likely."
+    if blocked:
+        names = _listed([objective.parameters.names[index] for index in blocked])
+        return False, (
+            f"Stopped after {steps} steps at the last good point: the likelihood still rises along "
+            f"{names}, but just beyond, the filter fails or the prior vanishes. If that is the "
+            "edge of the model's domain, declare it with `param(lower=, upper=)`."
+        )
+    known = remaining is not None and np.isfinite(remaining)
+    left = f", with a gain of about {remaining:.2g} still in sight" if known else ""
+    if stop is Stop.max_steps:
+        return False, (
+            f"Stopped at the limit of {steps} steps{left}. Raise `max_steps`, or fit again from "
+            "the fitted model."
+        )
+    precision = "" if objective.dtype == np.float64 else " use float64,"
+    return False, (
+        f"Stopped after {steps} steps at the last good point{left}: further steps make the filter "
+        "fail or do not raise the likelihood. Bound the parameters to where the model is valid,"
+        f"{precision} tighten the tolerances of `Adaptive`, or start elsewhere."
+    )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(f"`{name}`" for name in names[:5]) + (", ..." if len(names) > 5 else "")

@@ -1,0 +1,75 @@
+"""The course of a search: its history, its best point, its budget and its progress bar."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+# Not `tqdm.auto`, which warns in a notebook that has no widgets.
+from tqdm import tqdm
+
+from llfjax._estimation.objective import Point
+
+_QUIET_SECONDS = 3
+
+
+class Stop(enum.Enum):
+    """Why a search ended."""
+
+    converged = enum.auto()
+    max_steps = enum.auto()
+    stalled = enum.auto()
+    interrupted = enum.auto()
+
+
+class Outcome(NamedTuple):
+    """Where a search ended and why.
+
+    Attributes:
+        remaining: The gain that seems to be left, if that is known.
+        blocked: The entries that have run up against a region where the filter fails.
+    """
+
+    point: Point
+    stop: Stop
+    remaining: float | None = None
+    blocked: tuple[int, ...] = ()
+
+
+def progress_bar(description: str, shown: bool, total: int | None = None) -> tqdm:
+    """A bar that appears only once the work has proved long, and on one host."""
+    hidden = not shown or jax.process_index() != 0
+    return tqdm(desc=description, total=total, delay=_QUIET_SECONDS, leave=False, disable=hidden)
+
+
+class Record:
+    """The iterations so far.
+
+    Attributes:
+        history: The log-likelihood at the start and after each iteration.
+        best: The point to return if the search is cut short.
+    """
+
+    def __init__(self, start: Point, max_steps: int, bar: tqdm | None = None) -> None:
+        self.history, self.best = [start.log_likelihood], start
+        self.max_steps, self._bar = max_steps, bar
+
+    @property
+    def steps_left(self) -> int:
+        """How many more iterations are allowed."""
+        return self.max_steps + 1 - len(self.history)
+
+    def add(self, point: Point, *, comparable: bool = True) -> None:
+        """Count an iteration. Losses of different minibatches cannot be compared."""
+        if point.loss <= self.best.loss or not comparable:
+            self.best = point
+        self.history.append(point.log_likelihood)
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"log-likelihood {point.log_likelihood:.8g}", refresh=False)
+            self._bar.update()
+
+    def closed_at(self, point: Point) -> np.ndarray:
+        """The history, whose last entry is the log-likelihood of the point that is returned."""
+        ends_there = self.history[-1] == point.log_likelihood
+        return np.array(self.history if ends_there else [*self.history, point.log_likelihood])

@@ -1,0 +1,190 @@
+"""What `fit` returns."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from llfjax._estimation.objective import Objective, Point
+from llfjax._estimation.profile import Profile, normal_quantile, profile
+from llfjax._estimation.summary import Summary
+from llfjax._estimation.uncertainty import (
+    NOT_AT_MAXIMUM,
+    NOT_IDENTIFIED,
+    ON_BOUND,
+    Uncertainty,
+    uncertainty,
+)
+
+# A Hessian costs a gradient for each parameter, and a network's is singular anyway.
+_MOST_IN_SUMMARY, _MOST_IN_HESSIAN = 64, 500
+_NOTES = {
+    ON_BOUND: "it has no standard error, and those of the others take it as known. "
+    "`profile` gives its interval.",
+    NOT_IDENTIFIED: "other values fit as well, alone or with other parameters. "
+    "Fix one of them, or give a prior.",
+    NOT_AT_MAXIMUM: "the fit stopped where the curvature gives no standard errors.",
+}
+
+
+class FitResult:
+    """A fitted model and its uncertainty. The Hessian is computed when it is first needed.
+
+    Attributes:
+        model: The model at the estimates.
+        log_likelihood: Its log-likelihood, summed over a batch, without any prior.
+        converged: Whether that is a maximum, which may be a local one.
+        message: Why the search stopped, and what to do if it did not converge.
+        history: The log-likelihood at the start and after each step, estimated from the
+            minibatch if there is one. The last entry is `log_likelihood`.
+        names: The name of each fitted number, in the order of `covariance`.
+        observations: How many numbers were observed.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        point: Point,
+        converged: bool,
+        message: str,
+        history: Float[np.ndarray, " steps"],
+        progress: bool,
+    ) -> None:
+        self.model: Any = objective.parameters.model(point.x)
+        self.log_likelihood = point.log_likelihood
+        self.converged = converged
+        self.message = message
+        self.history = history
+        self.names = tuple(objective.parameters.names)
+        self.observations = objective.observations
+        self._objective, self._point, self._progress = objective, point, progress
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion. Every fitted number counts, flagged or not."""
+        return 2 * len(self.names) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with `observations` as the sample size."""
+        return float(np.log(self.observations)) * len(self.names) - 2 * self.log_likelihood
+
+    @property
+    def covariance(self) -> Float[np.ndarray, "n n"]:
+        """The inverse of the observed Hessian, in natural units and in the order of `names`.
+
+        It includes the curvature of any prior, and is NaN for the parameters in `flags`.
+        """
+        return self._uncertainty.covariance.copy()
+
+    @property
+    def standard_errors(self) -> Any:
+        """The model with each parameter's standard error in its place; NaN if fixed or flagged."""
+        with self._as_fitted():
+            return self._objective.parameters.model(self._errors, others=np.nan)
+
+    @property
+    def flags(self) -> dict[str, str]:
+        """Why a fitted parameter has no standard error, by name.
+
+        The reason is `"on a bound"`, `"not identified"` or `"not at a maximum"`.
+        """
+        return {self.names[index]: flag for index, flag in self._uncertainty.flags.items()}
+
+    def conf_int(
+        self, level: float = 0.95, *, kind: Literal["wald", "profile"] = "wald"
+    ) -> dict[str, tuple[float, float]]:
+        """The lower and upper end of a confidence interval for each name in `names`.
+
+        Args:
+            level: The confidence level.
+            kind: `"wald"` is the estimate plus and minus a multiple of its standard error, cut
+                at the bounds, and NaN for a flagged parameter. `"profile"` calls `profile`,
+                which is slower, and better for a skewed likelihood or near a bound.
+        """
+        quantile = normal_quantile(level)
+        if kind == "profile":
+            return {name: self.profile(name, level).interval for name in self.names}
+        if kind != "wald":
+            raise ValueError(f'`kind` must be "wald" or "profile", not {kind!r}.')
+        ends = self._point.x + quantile * np.outer([-1, 1], self._errors)
+        ends = np.clip(ends, self._objective.lower, self._objective.upper)
+        return dict(zip(self.names, zip(*ends.tolist(), strict=True), strict=True))
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The profile likelihood of one of `names`, and its interval at a confidence level."""
+        index = self._objective.parameters.index(name)
+        with self._as_fitted():
+            return profile(self._objective, self._point, index, level, self._progress)
+
+    def summary(self, level: float = 0.95) -> str:
+        """The estimates, errors and intervals, as text to print and as a table in a notebook.
+
+        With more than 64 fitted numbers it lists large arrays by size and computes no errors.
+        """
+        normal_quantile(level)
+        header = ["parameter", "estimate", "std. error", f"[{50 - 50 * level:.4g}%"]
+        rows, notes = [[*header, f"{50 + 50 * level:.4g}%]", ""]], []
+        if len(self.names) <= _MOST_IN_SUMMARY:
+            intervals, flags = self.conf_int(level), self.flags
+            for name, value, error in zip(self.names, self._point.x, self._errors, strict=True):
+                digits = _digits(value, error)
+                cells = [f"{error:.4g}", *(f"{end:.{digits - 1}g}" for end in intervals[name])]
+                cells = ["", "", "", flags[name]] if name in flags else [*cells, ""]
+                rows.append([name, f"{value:.{digits}g}", *cells])
+            notes = [f"{k.capitalize()}: {v}" for k, v in _NOTES.items() if k in flags.values()]
+        else:
+            for block in self._objective.parameters.blocks:
+                rows.append([block.name, _brief(self._point.x[block.span]), "", "", "", ""])
+            notes = [f"Standard errors are left out for more than {_MOST_IN_SUMMARY} parameters."]
+        for name, values in self._objective.parameters.fixed.items():
+            rows.append([name, _brief(values), "", "", "", "fixed"])
+        kind = "likelihood" if self._objective.prior is None else "a posteriori"
+        facts = [
+            self.message,
+            f"Log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+            f"Observations {self.observations}, fitted parameters {len(self.names)}",
+        ]
+        return Summary.of(f"{type(self.model).__name__}: maximum {kind} fit", facts, rows, notes)
+
+    def __repr__(self) -> str:
+        return (
+            f"FitResult(model={self.model!r}, log_likelihood={self.log_likelihood:.10g}, "
+            f"converged={self.converged}, message={self.message!r})"
+        )
+
+    @functools.cached_property
+    def _uncertainty(self) -> Uncertainty:
+        if len(self.names) > _MOST_IN_HESSIAN:
+            raise ValueError(
+                f"Standard errors need a Hessian, which is computed for at most "
+                f"{_MOST_IN_HESSIAN} parameters, and this fit has {len(self.names)}. Fit again "
+                "from the fitted model, with its network or large arrays named in `fixed`."
+            )
+        with self._as_fitted():
+            return uncertainty(self._objective, self._point, self.converged)
+
+    @property
+    def _errors(self) -> Float[np.ndarray, " n"]:
+        return np.sqrt(np.diag(self._uncertainty.covariance))
+
+    @contextlib.contextmanager
+    def _as_fitted(self) -> Iterator[None]:
+        """The precision that the fit ran in, and its silence about overflow."""
+        with jax.enable_x64(self._objective.dtype == np.float64), np.errstate(all="ignore"):
+            yield
+
+
+def _digits(value: float, error: float) -> int:
+    """Six significant digits, or as many as it takes to show the error."""
+    return int(np.clip(np.log10(abs(value) / error) + 4, 6, 16)) if value and error > 0 else 6
+
+
+def _brief(values: np.ndarray) -> str:
+    if values.size > 4:
+        return f"{values.size} numbers"
+    return ", ".join(f"{value:.6g}" for value in np.ravel(values))
