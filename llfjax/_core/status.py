@@ -2,6 +2,9 @@
 
 import enum
 
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
 
 class Status(enum.IntEnum):
     """How a run ended. A result's `status` is an integer array that compares equal to these.
@@ -21,6 +24,7 @@ class Status(enum.IntEnum):
     max_steps = 9
     step_too_small = 10
     overflow = 11
+    coarse_time = 12
 
     @property
     def cause(self) -> str:
@@ -85,7 +89,19 @@ _EXPLANATIONS = {
         "The model is unstable over this interval or far from the data: bound the parameters, "
         "or rescale the states.",
     ),
+    Status.coarse_time: (
+        "the model depends on the time, which is too large for this precision to resolve",
+        "Count the time from a nearer origin, or use float64.",
+    ),
 }
+
+
+def first_failure(*checks: tuple[Bool[Array, ""], Status]) -> Int[Array, ""]:
+    """The status of the first check whose condition holds, or `Status.ok`."""
+    status = jnp.int32(Status.ok)
+    for failed, cause in reversed(checks):
+        status = jnp.where(failed, jnp.int32(cause), status)
+    return status
 
 
 class FilterError(RuntimeError):

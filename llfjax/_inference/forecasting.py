@@ -1,0 +1,91 @@
+"""The verb `forecast`."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from llfjax._core.arrays import as_float, as_numbers, is_traced
+from llfjax._core.data import Data, check_data, relabelled
+from llfjax._core.model import Model
+from llfjax._core.status import Status
+from llfjax._core.tables import as_table, check_inputs
+from llfjax._core.times import Times
+from llfjax._inference.checks import raise_failure
+from llfjax._inference.filtering import FILTER
+from llfjax._inference.grid import appended, read_times
+from llfjax._inference.launch import launch
+from llfjax._inference.results import Forecast
+from llfjax._inference.sweep import Report
+from llfjax._propagation.methods import DEFAULT_METHOD, Method
+
+
+def forecast(
+    model: Model,
+    data: Data,
+    ts: ArrayLike,
+    inputs: ArrayLike | None = None,
+    *,
+    method: Method = DEFAULT_METHOD,
+    throw: bool = True,
+) -> Forecast:
+    """The state and the observation at later times, given all the data.
+
+    Args:
+        model: The model.
+        data: One series or a batch.
+        ts: `(M,)` times or dates that never decrease, from the last row's on. A batch may have its
+            own for each series, `(B, M)`.
+        inputs: `(M, k)` or `(M,)`, the inputs at those times, held or interpolated like the
+            data's. They are required if the data have inputs.
+        method: How to predict between times.
+        throw: Whether a failure raises `FilterError`, where the values are known.
+    """
+    check_data(data)
+    last = data._times[:, -1] if data.is_batch else data._times[-1]
+    times = read_times(data, ts, last, "the last row", ordered=True)
+    grid = _append(relabelled(data, None), times, _read_inputs(data, times, inputs))
+    (_, rows, _), report = launch(FILTER, model, grid, method, throw=False)
+    values = (rows.mean, rows.cov, rows.observation_mean, rows.observation_cov)
+    (mean, cov, *observation), report = _tail(values, report, data.ts.shape[-1])
+    if throw and not is_traced(report):
+        raise_failure(grid, report)
+    return Forecast(mean, cov, report.status, report.row, data, times, *observation)
+
+
+_append = jax.jit(appended)
+
+
+def _read_inputs(data: Data, times: Times, inputs: Any) -> Array:
+    shape, count = times.value.shape, data.inputs.shape[-1]
+    given = np.zeros((*shape, 0)) if inputs is None else as_numbers(inputs, "inputs")
+    table = as_table(given, "inputs", shape, shape)
+    if table.shape[-1] != count:
+        raise ValueError(
+            f"The data have {count} inputs, so `inputs` must have shape {(shape[-1], count)}: "
+            f"their values at `ts`. It is {None if inputs is None else given.shape}."
+        )
+    check_inputs(table)
+    return as_float(table)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _tail(values: Any, report: Report, count: int) -> tuple[Any, Report]:
+    """The rows from `count` on. The filter forgives an `observe` that fails where nothing is
+    observed; a forecast of the observation does not."""
+    if report.status.ndim:
+        return jax.vmap(lambda *args: _tail(*args, count))(values, report)
+    values = [value[count:] for value in values]
+    broken = ~(jnp.isfinite(values[2]).all(1) & jnp.isfinite(values[3]).all((1, 2)))
+    row = count + jnp.argmax(broken).astype(jnp.int32)
+    first = broken.any() & (~report.failed | (row < report.row))
+    report = report._replace(
+        status=jnp.where(first, jnp.int32(Status.nonfinite_observation), report.status),
+        row=jnp.where(first, row, report.row),
+        reached=jnp.where(first, 1, report.reached),
+    )
+    lost = jnp.cumsum(broken) > 0
+    return [jax.vmap(jnp.where, (0, None, 0))(lost, np.nan, value) for value in values], report

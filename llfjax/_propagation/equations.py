@@ -1,0 +1,80 @@
+"""The differential equations of the mean `y` and the covariance `V`, under each closure.
+
+    y' = f,    V' = A V + V Aᵀ + Σᵢ Bᵢ V Bᵢᵀ + G Gᵀ
+
+The mean closure takes the drift `f`, the diffusion `G` and their Jacobians `A` and `Bᵢ` at `y`.
+The Gaussian closure replaces `f`, `A` and `G Gᵀ` by expectations, `E[φ] ≈ φ(y) + ½ ∇²φ(y) : V`.
+No Jacobian is formed: `A V` is the derivative of the drift along the columns of `V`, which keeps
+whatever sparsity the model has.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from llfjax._core.linalg import add_diagonal, symmetric
+from llfjax._engine.unroll import unrolled
+from llfjax._propagation.curvature import curvature, sum_over_states
+from llfjax._propagation.layout import pack, unpack
+from llfjax._propagation.problem import Moments, Problem
+
+# From this size on, constant noise is squared once for an interval and not at every stage.
+_SQUARE_ONCE = 6
+
+
+@unrolled
+def rates(problem: Problem, noise: Array | None, position: Array, vector: Array) -> Array:
+    """The time derivative of the packed moments. `noise` is what `constant_noise` gave."""
+    plan, size = problem.plan, problem.plan.form.size
+    moments = unpack(plan, vector)
+    mean, cov, transition = moments
+    total = problem.total(moments)
+    drift = functools.partial(problem.drift, position)
+
+    def expected_drift(x: Array) -> Array:
+        return drift(x) + curvature(drift, x, total)
+
+    # The curvature of a quadratic is constant, so it adds nothing to the Jacobian.
+    cubic = plan.gaussian and plan.form.drift_degree > 2
+    columns = cov if transition is None else jnp.concatenate([cov, transition], axis=1)
+    velocity, pushed = jax.vmap(
+        lambda column: jax.jvp(expected_drift if cubic else drift, (mean,), (column,)),
+        in_axes=1,
+        out_axes=(None, 1),
+    )(columns)
+    if plan.gaussian and plan.form.drift_degree == 2:
+        velocity = expected_drift(mean)
+
+    if noise is None:
+        noise = _expected_noise(problem, position, mean, total)
+    growth = pushed[:, :size] + pushed[:, :size].T
+    growth = add_diagonal(growth, noise) if noise.ndim == 1 else growth + noise
+    return pack(Moments(velocity, growth, None if transition is None else pushed[:, size:]))
+
+
+def constant_noise(problem: Problem) -> Float[Array, "d *d"] | None:
+    """`G Gᵀ`, or its diagonal, where it is constant and worth keeping."""
+    form = problem.plan.form
+    if form.size < _SQUARE_ONCE or not form.additive or form.noise_varies:
+        return None
+    return _expected_noise(problem, jnp.zeros(()), problem.mean, problem.origin)
+
+
+def _expected_noise(problem: Problem, position: Array, mean: Array, cov: Array) -> Array:
+    diffusion = functools.partial(problem.diffusion, position)
+    noise = diffusion(mean)
+
+    def product(left: Array, right: Array) -> Array:
+        return left * right if noise.ndim == 1 else left @ right.T
+
+    def along(first: Array, second: Array) -> Array:
+        return product(*(jax.jvp(diffusion, (mean,), (v,))[1] for v in (first, second)))
+
+    expected = product(noise, noise)
+    if not problem.plan.form.additive:
+        expected = expected + sum_over_states(along, cov)
+    if problem.plan.gaussian and problem.plan.form.noise_degree > 1:
+        expected = expected + 2 * product(curvature(diffusion, mean, cov), noise)
+    return expected if noise.ndim == 1 else symmetric(expected)

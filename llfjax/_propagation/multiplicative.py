@@ -1,0 +1,104 @@
+"""The exact covariance of a linear SDE whose noise depends on the state.
+
+With `z = (x - centre, τ, 1)` the SDE is homogeneous, `dz = Ã z dt + Σᵢ B̃ᵢ z dwᵢ`. Let `N` be the
+second moment that `z` would have without noise, and `V` what the noise adds. Then
+
+    N' = Ã N + N Ãᵀ,    V' = A V + V Aᵀ + Σᵢ Bᵢ V Bᵢᵀ + Σᵢ B̃ᵢ N B̃ᵢᵀ
+
+is the paper's linear system in other coordinates, in which `V` is never found by subtraction.
+A short step needs only the action of this generator. A long one squares its matrix.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from llfjax._core.linalg import outer, symmetric
+from llfjax._engine.loop import repeat, when
+from llfjax._engine.unroll import unrolled
+from llfjax._propagation.exponential import MOST_TERMS, Scaling, square
+from llfjax._propagation.linearization import Linear, through_noises
+
+
+class Generator(NamedTuple):
+    """The system above. Of `z` it leaves out `τ` where nothing depends on it."""
+
+    linear: Linear
+    centre: Float[Array, " d"]
+    drift: Float[Array, "n n"]
+    noise: Float[Array, "d m n"]
+
+
+@unrolled
+def generator(linear: Linear, point: Array) -> Generator:
+    """The generator for a linearization that was made at `point`."""
+    assert linear.noise_jacobian is not None
+    # The noise is a polynomial about the centre, which cancels least where the noise is smallest.
+    at_origin = linear.noise - linear.noise_jacobian @ point
+    proportional = jnp.square(at_origin).sum() < jnp.square(linear.noise).sum()
+    centre = lax.stop_gradient(jnp.where(proportional, 0, point))
+    drifts = [linear.drift + linear.jacobian @ (centre - point)]
+    noises = [linear.noise + linear.noise_jacobian @ (centre - point)]
+    if linear.drift_slope is not None or linear.noise_slope is not None:
+        drifts.insert(0, 0 * drifts[0] if linear.drift_slope is None else linear.drift_slope)
+        noises.insert(0, 0 * noises[0] if linear.noise_slope is None else linear.noise_slope)
+    size, extra = len(point), len(drifts)
+    top = jnp.concatenate([linear.jacobian, jnp.stack(drifts, -1)], -1)
+    clock = np.eye(extra, size + extra, size + 1, dtype=point.dtype)
+    noise = jnp.concatenate([linear.noise_jacobian, jnp.stack(noises, -1)], -1)
+    return Generator(linear, centre, jnp.concatenate([top, clock]), noise)
+
+
+@unrolled
+def second_moments(
+    centre: Array, side: Array, mean: Array, cov: Array, carried: Array | None
+) -> Float[Array, " q"]:
+    """`V` and `N` as one vector. `carried` is a covariance that counts with `N`, and `side` is any
+    vector of the length of `z`."""
+    size, extra = len(mean), len(side) - len(mean)
+    z = jnp.concatenate([mean - centre, np.eye(extra, dtype=mean.dtype)[-1]])
+    noiseless = outer(z, z) if carried is None else outer(z, z) + jnp.pad(carried, (0, extra))
+    return jnp.concatenate([cov.reshape(size * size), noiseless.ravel()])
+
+
+def propagator(system: Generator, scaled: Scaling) -> Float[Array, "dd q"]:
+    """The matrix that takes `second_moments` to the entries of `V` after the step."""
+    entries = len(system.centre) ** 2
+    unit = jnp.eye(entries + system.drift.size)
+    return square(_series(system, scaled, unit), scaled.squarings)[:entries]
+
+
+def advance(system: Generator, scaled: Scaling, vector: Array) -> Float[Array, "d d"]:
+    """`V` after the step."""
+    size = len(system.centre)
+    short = (vector + _series(system, scaled, vector))[: size * size]
+    given = (system, scaled, vector)
+    entries = when(scaled.squarings > 0, lambda g: propagator(*g[:2]) @ g[2], given, short)
+    return symmetric(entries.reshape(size, size))
+
+
+def _series(system: Generator, scaled: Scaling, start: Array) -> Array:
+    """`(exp(h M) - I) start` for the scaled step `h`, where `start` is a vector or a matrix."""
+    state = (start, jnp.zeros_like(start))
+    return repeat(_add_term, (system, scaled.step), state, scaled.terms, most=MOST_TERMS)[1]
+
+
+@unrolled
+def _add_term(given: tuple[Generator, Array], state: tuple[Array, Array], index: Array) -> tuple:
+    (system, step), (term, total) = given, state
+    size = len(system.centre)
+
+    def act(vector: Array) -> Array:
+        cov = symmetric(vector[: size * size].reshape(size, size))
+        noiseless = symmetric(vector[size * size :].reshape(system.drift.shape))
+        pushed = system.drift @ noiseless
+        growth = system.linear.multiplied(cov) + through_noises(system.noise, noiseless)
+        return jnp.concatenate([growth.ravel(), (pushed + pushed.T).ravel()])
+
+    action = act if term.ndim == 1 else jax.vmap(act, 1, 1)
+    term = step / (index + 1).astype(step.dtype) * action(term)
+    return term, total + term

@@ -1,0 +1,141 @@
+"""What is decided once, while tracing: the form of the model, the scheme and its tolerances."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from llfjax._core import coefficients
+from llfjax._core.arrays import epsilon, working_dtype
+from llfjax._core.frozen import Frozen
+from llfjax._engine.degree import degree
+from llfjax._propagation.methods import LL, Adaptive, Method, Uniform
+
+# The exact step under multiplicative noise squares a matrix of side about 2 d².
+LARGEST_MULTIPLICATIVE = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """What the traces of the drift and the diffusion show, within one interval."""
+
+    size: int
+    drift_degree: float
+    noise_degree: float
+    drift_varies: bool
+    noise_varies: bool
+    # Linear jointly in the state and the time, so that one linearization is exact.
+    linear: bool
+    # Linear, with one exponential for all intervals of the same length.
+    repeats: bool
+    uses_clock: bool
+
+    @property
+    def additive(self) -> bool:
+        """Whether the noise is free of the state."""
+        return self.noise_degree == 0
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The constants of a compiled filter."""
+
+    form: Form
+    scheme: Literal["exact", "paper", "high_order"]
+    order: int
+    gaussian: bool
+    # Whether the transition matrix is carried apart from the noise that an interval adds.
+    split: bool
+    # The step without error control, infinite for one step; `None` with error control.
+    fixed_step: float | None
+    rtol: float
+    rtol_cov: float
+    atol: float | None
+    atol_cov: float | None
+    min_step: float
+    max_step: float
+    max_steps: int
+
+
+def make_plan(
+    model: Frozen, method: Method, size: int, inputs: int, *, ramped: bool, split: bool = False
+) -> Plan:
+    """Plan for `size` states and `inputs` inputs, which are `ramped` if they are interpolated."""
+    form = _form(model, size, inputs, ramped)
+    steps, single = method.steps, working_dtype().itemsize == 4
+    fits = form.additive or size <= LARGEST_MULTIPLICATIVE
+    if isinstance(method, LL) and not fits:
+        raise ValueError(
+            f"`LL` takes at most {LARGEST_MULTIPLICATIVE} states when the diffusion depends on "
+            f"the state, and this model has {size}. Use `HighOrderLL()`, which has no limit."
+        )
+    options = steps if isinstance(steps, Adaptive) else Adaptive()
+    fixed_step = None if options is steps else steps.h if isinstance(steps, Uniform) else math.inf
+
+    scheme: Any = "paper" if isinstance(method, LL) else "high_order"
+    rtol = 1e-4 if single else 1e-5 if scheme == "paper" else 1e-6
+    if form.linear and fits:
+        # Steps that the user asked for are taken, each of them exact.
+        fixed_step = fixed_step or options.max_step or math.inf
+        scheme = "exact" if fixed_step == math.inf else "paper"
+    elif form.linear:
+        rtol = 1e-5 if single else 1e-12
+    rtol = options.rtol or rtol
+    if min(rtol, options.rtol_cov or rtol) < epsilon() and fixed_step is None:
+        raise ValueError(
+            f"A relative tolerance below {epsilon():.1e} cannot be met in {working_dtype()}. Raise "
+            "it" + (', or call `jax.config.update("jax_enable_x64", True)`.' if single else ".")
+        )
+    return Plan(
+        form=form,
+        scheme=scheme,
+        order=method.order if isinstance(method, LL) else 1,
+        gaussian=not isinstance(method, LL) and method.closure == "gaussian",
+        split=split or single or scheme == "exact",
+        fixed_step=fixed_step,
+        rtol=rtol,
+        rtol_cov=options.rtol_cov or rtol,
+        atol=options.atol,
+        atol_cov=options.atol_cov,
+        min_step=options.min_step or 0.0,
+        max_step=options.max_step or math.inf,
+        max_steps=options.max_steps or (1_000_000 if scheme == "paper" else 50_000),
+    )
+
+
+def degrees(function: Callable, model: Frozen, size: int, inputs: int) -> Callable[[str], float]:
+    """The degree of `function(model, t, x, u)`, jointly in any of the letters of `"txu"`."""
+
+    def of_arguments(t: Array, x: Array, u: Array) -> Array:
+        return function(model.thaw(), t, x, u)
+
+    traced = jax.make_jaxpr(of_arguments)(jnp.zeros(()), jnp.zeros(size), jnp.zeros(inputs))
+    return lambda letters: degree(traced, ["t" in letters, "x" in letters, "u" in letters])
+
+
+def _form(model: Frozen, size: int, inputs: int, ramped: bool) -> Form:
+    drift = degrees(coefficients.drift, model, size, inputs)
+    noise = degrees(coefficients.diffusion, model, size, inputs)
+    forcing = "tu" if inputs else "t"
+    moving = forcing if ramped else "t"
+    linear = max(drift("x" + moving), noise("x" + moving)) <= 1
+    repeats = linear and noise(forcing) == 0
+    if repeats:
+        # Under additive noise the inputs may push the state, as long as they leave its Jacobian.
+        decisive = jax.jacfwd(coefficients.drift, 2) if noise("x") == 0 else coefficients.drift
+        repeats = degrees(decisive, model, size, inputs)(forcing) == 0
+    return Form(
+        size=size,
+        drift_degree=drift("x"),
+        noise_degree=noise("x"),
+        drift_varies=drift(moving) > 0,
+        noise_varies=noise(moving) > 0,
+        linear=linear,
+        repeats=repeats,
+        uses_clock=max(drift("t"), noise("t")) > 0,
+    )

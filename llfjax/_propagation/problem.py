@@ -1,0 +1,108 @@
+"""What every scheme is given and what it gives back.
+
+A position in an interval is a fraction from 0 to 1. The fractions carry no derivative, so the
+derivative with respect to the length of the interval is that of all steps stretched together.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from llfjax._core import coefficients
+from llfjax._core.arrays import epsilon
+from llfjax._core.frozen import Frozen
+from llfjax._core.linalg import sandwich
+from llfjax._propagation.plan import Plan
+
+
+class Interval(NamedTuple):
+    """The time between two rows. `ramp` is the change of the inputs, if they are interpolated."""
+
+    start: Float[Array, ""]
+    length: Float[Array, ""]
+    inputs: Float[Array, " k"]
+    ramp: Float[Array, " k"] | None
+
+
+class Moments(NamedTuple):
+    """The state some way into an interval.
+
+    Without a `transition`, `cov` is its covariance. With one, the covariance is
+    `transition @ origin @ transition.T + cov`, where `origin` is the covariance at the start.
+    """
+
+    mean: Float[Array, " d"]
+    cov: Float[Array, "d d"]
+    transition: Float[Array, "d d"] | None
+
+
+class Problem(NamedTuple):
+    """A model over one interval, from a mean and the covariance `origin`."""
+
+    plan: Plan
+    model: Frozen
+    interval: Interval
+    mean: Float[Array, " d"]
+    origin: Float[Array, "d d"]
+
+    def arguments(self, position: Array, x: Array) -> tuple[Array, Array, Array]:
+        """The `t, x, u` of the model's methods."""
+        start, length, inputs, ramp = self.interval
+        return start + position * length, x, inputs if ramp is None else inputs + position * ramp
+
+    def drift(self, position: Array, x: Array) -> Float[Array, " d"]:
+        """The drift."""
+        return coefficients.drift(self.model.thaw(), *self.arguments(position, x))
+
+    def diffusion(self, position: Array, x: Array) -> Float[Array, "d *m"]:
+        """The diffusion, or its diagonal."""
+        return coefficients.diffusion(self.model.thaw(), *self.arguments(position, x))
+
+    def start(self) -> Moments:
+        """The moments at position 0."""
+        if not self.plan.split:
+            return Moments(self.mean, self.origin, None)
+        return Moments(self.mean, jnp.zeros_like(self.origin), jnp.eye(len(self.mean)))
+
+    def total(self, moments: Moments) -> Float[Array, "d d"]:
+        """The covariance that the moments stand for."""
+        if moments.transition is None:
+            return moments.cov
+        return moments.cov + sandwich(moments.transition, self.origin)
+
+
+class Outcome(NamedTuple):
+    """How an interval went."""
+
+    status: Int[Array, ""]
+    # The position that was reached: 1, but for a failure.
+    reached: Float[Array, ""]
+    accepted: Int[Array, ""]
+    rejected: Int[Array, ""]
+    # The step with which to begin the next interval, infinite while none is known.
+    next_step: Float[Array, ""]
+    # The largest ratio of a variance to the same variance given the other states.
+    collinearity: Float[Array, ""]
+
+    @staticmethod
+    def blank(next_step: Array) -> "Outcome":
+        """The outcome before any step."""
+        zero = jnp.int32(0)
+        return Outcome(zero, jnp.zeros(()), zero, zero, next_step, jnp.ones(()))
+
+
+def equal_steps(span: Array, longest: Array | float) -> Float[Array, ""]:
+    """How many equal steps cover a span. Rounding in the span does not add one."""
+    return jnp.maximum(jnp.ceil(span / longest * (1 - epsilon() ** 0.7)), 1)
+
+
+def moved(position: Array, step: Array) -> Float[Array, ""]:
+    """The position after a step, which is exactly 1 after the last."""
+    return jnp.where(step >= 1 - position, 1, position + step)
+
+
+def unresolved(position: Array, step: Array) -> Array:
+    """Whether a step is too short for the precision, or is NaN."""
+    return ~(step > np.array(2 * epsilon(), step.dtype) * position + epsilon() ** 2.5)

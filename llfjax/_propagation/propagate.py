@@ -1,0 +1,69 @@
+"""One interval by the plan's scheme, and the cause when it fails."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from llfjax._core.status import Status
+from llfjax._engine.unroll import unrolled
+from llfjax._propagation import exact, high_order, paper_control
+from llfjax._propagation.problem import Moments, Outcome, Problem
+
+
+def propagate(
+    problem: Problem, table: exact.Table | None, carried: Array, care: Array
+) -> tuple[Moments, Outcome]:
+    """The moments at the end of the interval.
+
+    Args:
+        problem: The model, the interval and the state at its start.
+        table: What `exact.tabulate` gave.
+        carried: The `next_step` of the previous interval, or infinity.
+        care: A factor by which the high-order schemes tighten their tolerances.
+    """
+    if problem.plan.scheme == "exact":
+        moments, outcome = exact.jump(problem, table, carried)
+    elif problem.plan.scheme == "paper":
+        moments, outcome = paper_control.march(problem, carried)
+    else:
+        moments, outcome = high_order.integrate(problem, carried, care)
+    unexplained = (outcome.status == Status.overflow) | (outcome.status == Status.step_too_small)
+    last = problem.start() if problem.plan.scheme == "exact" else moments
+    evidence = lax.stop_gradient((problem, last, outcome))
+    status = lax.cond(unexplained, _blame, lambda *args: args[2].status, *evidence)
+    return moments, outcome._replace(status=status)
+
+
+def _blame(problem: Problem, moments: Moments, outcome: Outcome) -> Int[Array, ""]:
+    """Look at the model where the scheme stopped, and a little ahead, for the edge of a domain."""
+    velocity = jnp.nan_to_num(problem.drift(outcome.reached, moments.mean), posinf=0, neginf=0)
+    # Without error control, the step that failed was a long one.
+    ahead = problem.plan.rtol
+    if problem.plan.scheme == "high_order" and problem.plan.fixed_step is not None:
+        ahead = jnp.minimum(problem.plan.fixed_step / problem.interval.length, 1)  # type: ignore[assignment]
+
+    def probe(distance: Array) -> Array:
+        mean = moments.mean + distance * problem.interval.length * velocity
+        return _fault(problem, outcome.reached + distance, mean)
+
+    here, further = lax.map(probe, np.arange(2, dtype=velocity.dtype) * ahead)
+    size = jnp.maximum(jnp.square(moments.mean).max(), jnp.abs(problem.total(moments)).max())
+    huge = size > float(jnp.finfo(size.dtype).max) ** 0.8
+    status = jnp.where(here > 0, here, jnp.where(further > 0, further, outcome.status))
+    return jnp.where(huge, Status.overflow, status).astype(jnp.int32)
+
+
+@unrolled
+def _fault(problem: Problem, position: Array, mean: Array) -> Int[Array, ""]:
+    status = jnp.int32(Status.ok)
+    for function, fault in (
+        (problem.diffusion, Status.nonfinite_diffusion),
+        (problem.drift, Status.nonfinite_drift),
+    ):
+        value, slope = jax.jvp(partial(function, position), (mean,), (jnp.ones_like(mean),))
+        status = jnp.where(jnp.isfinite(value.sum() + slope.sum()), status, jnp.int32(fault))
+    return status
