@@ -73,8 +73,14 @@ def panels(ax: Any, rows: int, columns: int = 1) -> tuple[Any, np.ndarray]:
         # Only here, so that a caller who brings a figure starts no window system.
         import matplotlib.pyplot as plt
 
-        size = (8 if columns == 1 else 11, 1.4 + 2.1 * rows)
-        _, ax = plt.subplots(rows, columns, figsize=size, sharex="col", layout="constrained")
+        _, ax = plt.subplots(
+            rows,
+            columns,
+            figsize=(6 + 2 * columns, 1.4 + 2.1 * rows),
+            sharex=columns == 1,
+            width_ratios=[2] + [1] * (columns - 1),  # time comes first, and dates need room
+            layout="constrained",
+        )
     if isinstance(ax, Axes) and columns == 1:
         return ax, np.full((rows, 1), ax)
     grid = np.asarray(ax, object)

@@ -4,10 +4,11 @@ import pytest
 import scipy
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.stats.diagnostic import acorr_ljungbox
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from statsmodels.tsa.stattools import acf
 
-from llfjax import Data, Status
-from llfjax._estimation.diagnostics import diagnose
+import llfjax as llf
+from llfjax import Data, Status, diagnose
 from tests.handmade import filter_result, smooth_result
 
 
@@ -47,6 +48,33 @@ def test_the_tests_agree_with_statsmodels_and_scipy_on_the_entries_present(gappy
         assert_allclose(normality, tuple(scipy.stats.jarque_bera(values)))
         found = checks.count[sensor], checks.mean[sensor], checks.std[sensor]
         assert_allclose(found, (len(values), values.mean(), values.std()))
+
+
+def test_a_filtered_frame_has_the_standardized_errors_of_statsmodels():
+    design, noise = np.array([[1.0], [-2.0]]), np.array([[0.5, 0.2], [0.2, 0.9]])
+
+    class Level(llf.Model):
+        drift = lambda self, t, x, u: 0 * x
+        diffusion = lambda self, t, x, u: 0.3
+        observe = lambda self, t, x, u: design @ x
+        observation_cov = lambda self, t, x, u: noise
+        initial = lambda self, t, u: (0.4, 3.0)
+
+    ys = np.random.default_rng(3).normal(size=(9, 2))
+    ys[2, 1] = ys[5] = np.nan
+    dates = pd.date_range("2021-03-27", periods=9, freq="48h", tz="Europe/Paris", name="day")
+    frame = pd.DataFrame(ys, dates, ["a", "b"])
+    result = llf.filter(
+        Level(), Data.from_frame(frame, time="day", observed=["a", "b"], time_unit="D")
+    )
+    oracle = KalmanFilter(2, 1, design=design, obs_cov=noise, transition=[[1]], selection=[[1]])
+    oracle["state_cov"] = [[2 * 0.3**2]]
+    oracle.bind(ys)
+    oracle.initialize_known(np.array([0.4]), np.array([[3.0]]))
+    expected = np.where(np.isnan(ys), np.nan, oracle.filter().standardized_forecasts_error.T)
+    assert_allclose(diagnose(result).standardized, expected)
+    assert diagnose(result).names == ("a", "b")
+    assert result.to_frame()["day"].tolist() == list(dates)
 
 
 def test_no_lag_spans_two_series_and_padding_does_not_count():
