@@ -1,41 +1,34 @@
 """One random path of a model through the rows of a series, and its observations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, UInt32
 
 from llfjax._core import coefficients
 from llfjax._core.arrays import epsilon, working_dtype
 from llfjax._core.data import Data
+from llfjax._core.frozen import Frozen
 from llfjax._core.linalg import is_covariance
-from llfjax._core.model import Model
 from llfjax._core.status import Status
-from llfjax._core.times import Times
-from llfjax._inference.sample_steps import (
-    Equation,
-    apply,
-    euler_step,
-    ll_step,
-    repeat,
-    square_root,
-)
+from llfjax._engine.loop import loop, when
+from llfjax._inference.sample_steps import euler_step, gaussian, ll_step, normals
 
-# Steps come in blocks that share one call of the generator, and blocks in loops of this length.
-BLOCK, LOOP = 16, 32
-# Without a stated step, a gap has this many ticks, and a step is a power of two of them.
-_TICKS, _FEWEST_STEPS = 2**19, 128
+MOST_STEPS = 2**30
+# Without a stated step, a gap has this many ticks, and a step is a power of two of them. Small
+# changes in a parameter then leave the steps, and so the draws, as they were.
+_TICKS, _FEWEST_STEPS, _STEPS_PER_CHOICE = 2**22, 128, 16
 _STEP_TIMES_RATE = {"euler": 2.0**-7, "ll": 2.0**-4}
-_BUDGET, _OVERFLOW = int(Status.max_steps), int(Status.overflow)
 
 
-class Scheme(eqx.Module):
-    """How a path is drawn. `depth` nested loops allow `BLOCK * LOOP**depth` steps in a gap."""
+class Sampler(eqx.Module):
+    """A model and the options of `simulate`, as a pytree of arrays."""
 
-    name: str = eqx.field(static=True)
-    depth: int = eqx.field(static=True)
+    frozen: Frozen
+    scheme: str = eqx.field(static=True)
     step: Array | None
     lower: Array | None
     upper: Array | None
@@ -51,124 +44,122 @@ class Scheme(eqx.Module):
         return x
 
 
-class Rows(NamedTuple):
-    """A path row by row, with the cause of a failure at each row and the time it had reached."""
+class Report(NamedTuple):
+    """For each row, the first failure so far and the time that the path reached."""
 
-    states: Float[Array, "N d"]
-    ys: Float[Array, "N r"]
     status: Array
     reached: Array
 
+    @property
+    def failed(self) -> Array:
+        return self.status[-1] != 0
 
-def sample_path(model: Model, data: Data, scheme: Scheme, key: PRNGKeyArray) -> Rows:
+
+def sample_path(
+    sampler: Sampler, data: Data, keys: UInt32[Array, "N 2"]
+) -> tuple[tuple[Float[Array, "N d"], Float[Array, "N r"]], Report]:
     """Draw the states and the observations at the times and inputs of a single series."""
+    model = sampler.frozen.thaw()
     mean, cov = coefficients.initial(model, data.t0, data.inputs[0])
-    sensors = jax.eval_shape(lambda: coefficients.observe(model, data.t0, mean, data.inputs[0]))
-    # Each use of the generator takes most of a second to compile, so these draws share one.
-    keys = jax.random.split(key, len(data.ts) + 1)
-    draws = jax.random.normal(keys[0], (len(mean) + len(data.ts) * sensors.size,))
-    first = scheme.clipped(mean + apply(square_root(cov), draws[: len(mean)]))
-    status = jnp.where(is_covariance(cov) & jnp.isfinite(first).all(), 0, Status.invalid_initial)
+    first = sampler.clipped(
+        gaussian(mean, cov, normals(keys[0], np.uint32(MOST_STEPS + 1), len(mean)))
+    )
+    status = _first(0, ~(is_covariance(cov) & jnp.isfinite(first).all()), Status.invalid_initial)
 
-    def advance(state: tuple, row: tuple[Times, Array, Array, Array]) -> tuple[tuple, Rows]:
-        (x, status, start, held), (end, u, key, errors) = state, row
-        gap = end.since(start)
-        valid = (gap >= 0) & jnp.isfinite(gap)
-        gap, valid = jnp.where(valid, gap, 0), valid & jnp.isfinite(u).all()
-        ramp = (u - held) / jnp.where(gap > 0, gap, 1)
+    def advance(state: tuple, row: tuple) -> tuple[tuple, tuple]:
+        (x, status, start, held), (end, u, key) = state, row
+        span = end.since(start)
+        valid = (span >= 0) & jnp.isfinite(span) & jnp.isfinite(u).all()
+        status = _first(status, ~valid, Status.invalid_data)
+        ramp = (u - held) / jnp.where(span > 0, span, 1) if data.hold == "linear" else None
+        x, elapsed, status = _cross(_Gap(sampler, start.value, held, ramp), span, key, x, status)
 
-        def arguments(s: Array, x: Array) -> tuple[Array, Array, Array]:
-            inputs = held + s * ramp if data.hold == "linear" else held
-            return start.value + s, scheme.clipped(x, strictly=True), inputs
+        at = end.value, sampler.clipped(x, strictly=True), u
+        y = coefficients.observe(model, *at)
+        noise = coefficients.observation_cov(model, *at, len(y))
+        status = _first(status, ~jnp.isfinite(y).all(), Status.nonfinite_observation)
+        status = _first(status, ~is_covariance(noise), Status.invalid_observation_cov)
+        y = gaussian(y, noise, normals(key, np.uint32(MOST_STEPS), len(y)))
+        values = jnp.where(status, jnp.nan, sampler.clipped(x)), jnp.where(status, jnp.inf, y)
+        return (x, status, end, u), (values, Report(status, start.value + elapsed))
 
-        equation = Equation(
-            lambda s, x: coefficients.drift(model, *arguments(s, x)),
-            lambda s, x: coefficients.diffusion(model, *arguments(s, x)),
-        )
-        x, elapsed, crossed = _cross(equation, scheme, x, gap, status == 0, key)
-        y, sensed = _sense(model, end.value, scheme.clipped(x, strictly=True), u, errors)
-        for later in (jnp.where(valid, 0, Status.invalid_data), crossed, sensed):
-            status = jnp.where(status == 0, later, status).astype(jnp.int32)
-        return (x, status, end, u), Rows(scheme.clipped(x), y, status, start.value + elapsed)
-
-    state = first, status.astype(jnp.int32), data._start, data.inputs[0]
-    rows = data._times, data.inputs, keys[1:], draws[len(mean) :].reshape(len(data.ts), -1)
-    return jax.lax.scan(jax.checkpoint(advance), state, rows)[1]
+    state = first, status, data._start, data.inputs[0]
+    return jax.lax.scan(advance, state, (data._times, data.inputs, keys))[1]
 
 
-def _cross(
-    equation: Equation, scheme: Scheme, x: Array, gap: Array, alive: Array, key: PRNGKeyArray
-) -> tuple[Array, Array, Array]:
+class _Gap(NamedTuple):
+    """The equation between two rows, at a time `s` since the first."""
+
+    sampler: Sampler
+    start: Array
+    held: Array
+    ramp: Array | None
+
+    def drift(self, s: Array, x: Array) -> Array:
+        return coefficients.drift(self.sampler.frozen.thaw(), *self._arguments(s, x))
+
+    def diffusion(self, s: Array, x: Array) -> Array:
+        return coefficients.diffusion(self.sampler.frozen.thaw(), *self._arguments(s, x))
+
+    def _arguments(self, s: Array, x: Array) -> tuple[Array, Array, Array]:
+        u = self.held if self.ramp is None else self.held + s * self.ramp
+        return self.start + s, self.sampler.clipped(x, strictly=True), u
+
+
+def _cross(gap: _Gap, span: Array, key: Array, x: Array, status: Array) -> tuple[Array, ...]:
     """The state after a gap, or before the step that failed; the time taken; the status."""
-    if scheme.step is None:
-        wanted = jnp.where(gap > 0, float(_TICKS), 0)
+    stated, scheme = gap.sampler.step, gap.sampler.scheme
+    if stated is None:
+        wanted = jnp.where(span > 0, float(_TICKS), 0)
     else:
         # The slack keeps a gap that is a whole number of steps from gaining one by rounding.
-        wanted = jnp.ceil(jax.lax.stop_gradient(gap / scheme.step) * (1 - epsilon() ** 0.5 / 16))
-    feasible = (wanted >= 0) & (wanted <= BLOCK * LOOP**scheme.depth)
-    ticks = jnp.where(feasible, wanted, 0).astype(jnp.int32)
-    tick = gap / jnp.maximum(ticks, 1)
-    if scheme.name == "ll":
-        step, noises = ll_step, len(x)
-    else:
-        step, noises = euler_step, jax.eval_shape(equation.diffusion, gap, x).shape[-1]
+        wanted = jnp.ceil(span / stated * (1 - epsilon() ** 0.5 / 16))
+    status = _first(status, ~((wanted >= 0) & (wanted <= MOST_STEPS)), Status.max_steps)
+    ticks = jnp.where(status, 0, wanted).astype(jnp.int32)
+    tick = span / jnp.maximum(ticks, 1)
+    step = ll_step if scheme == "ll" else euler_step
+    noises = len(x) if scheme == "ll" else jax.eval_shape(gap.diffusion, span, x).shape[-1]
 
-    def block(state: tuple) -> tuple:
-        x, done, status, count, start = state
-        stride = jnp.int32(1)
-        if scheme.step is None:
-            rate = _rate(equation, done * tick, x) * jax.lax.stop_gradient(tick)
-            widest = jnp.minimum(_STEP_TIMES_RATE[scheme.name] / rate, _TICKS // _FEWEST_STEPS)
-            status = jnp.where((status == 0) & (start < ticks) & (widest < 1), _BUDGET, status)
-            stride = jnp.left_shift(stride, jnp.frexp(jnp.maximum(widest, 1))[1] - 1)
+    def trial(given: tuple, x: Array, control: tuple) -> tuple[Array, Array, tuple]:
+        (gap, tick, key), (done, ticks, status, count, stride) = given, control
+        if stated is None:
+            now = jax.lax.stop_gradient((gap, done * tick, x, tick))
+            stride = when(count % _STEPS_PER_CHOICE == 0, _stride, now, stride)
+        width = jnp.clip(stride.astype(jnp.int32), 1, ticks - done)
+        moved = step(gap, done * tick, x, width * tick, normals(key, count, noises))
+        status = _first(status, stride < 1, Status.max_steps)
+        status = _first(status, ~jnp.isfinite(moved).all(), Status.overflow)
+        done = jnp.where(status, done, done + width)
+        return moved, status == 0, (done, ticks, status, count + 1, stride)
 
-        def one(state: tuple, draws: Array) -> tuple[tuple, None]:
-            x, done, status, position = state
-            width = jnp.minimum(stride, ticks - position)
-            moved = step(equation, position * tick, x, width * tick, draws)
-            tried, finite = (status == 0) & (width > 0), jnp.isfinite(moved).all()
-            return (
-                jnp.where(tried & finite, moved, x),
-                jnp.where(tried & finite, position + width, done),
-                jnp.where(tried & ~finite, _OVERFLOW, status),
-                position + width,
-            ), None
-
-        draws = jax.random.normal(jax.random.fold_in(key, count), (BLOCK, noises))
-        (x, done, status, end), _ = jax.lax.scan(one, (x, done, status, start), draws)
-        return x, done, status, count + 1, end
-
-    zero = jnp.int32(0)
-    state = x, zero, jnp.where(feasible & alive, zero, _BUDGET), zero, zero
-    x, done, status, _, _ = repeat(
-        block, lambda s: (s[2] == 0) & (s[1] < ticks), state, (LOOP,) * scheme.depth
+    control = jnp.int32(0), ticks, jnp.int32(0), jnp.uint32(0), jnp.ones(())
+    x, (done, _, stopped, *_) = loop(
+        lambda c: (c[0] < c[1]) & (c[2] == 0), trial, (gap, tick, key), x, control
     )
-    drift, diffusion = (jnp.isfinite(fn(done * tick, x)).all() for fn in equation)
-    cause = jnp.select(
-        [~drift, ~diffusion], [Status.nonfinite_drift, Status.nonfinite_diffusion], status
-    )
-    return x, done * tick, jnp.where(status == 0, 0, cause)
+    for term, cause in (
+        (gap.drift, Status.nonfinite_drift),
+        (gap.diffusion, Status.nonfinite_diffusion),
+    ):
+        status = _first(status, (stopped != 0) & ~jnp.isfinite(term(done * tick, x)).all(), cause)
+    return x, done * tick, jnp.where(status, status, stopped)
 
 
-def _rate(equation: Equation, s: Array, x: Array) -> Array:
-    """About the largest eigenvalue of the drift's Jacobian, by the power method."""
-    s, x = jax.lax.stop_gradient((s, x))
+def _stride(now: tuple[_Gap, Array, Array, Array]) -> Array:
+    """The ticks in a default step, from the power method on the drift's Jacobian."""
+    gap, s, x, tick = now
 
     def iterate(direction: Array, _: None) -> tuple[Array, Array]:
-        image = jax.jvp(lambda x: equation.drift(s, x), (x,), (direction,))[1]
-        image = jax.lax.stop_gradient(image)
+        image = jax.jvp(lambda x: gap.drift(s, x), (x,), (direction,))[1]
         growth = jnp.abs(image).max()
-        return image / growth, jnp.log(growth)
+        return image / growth, jnp.log2(growth * tick)
 
     # An even number of factors cancels the units of a position and its velocity.
-    rate = jnp.exp(jax.lax.scan(iterate, jnp.cos(jnp.arange(len(x)) ** 2), length=8)[1][4:].mean())
-    return jnp.where(jnp.isfinite(rate), rate, 0)
+    log_rate = jax.lax.scan(iterate, jnp.cos(np.arange(len(x)) ** 2.0), length=8)[1][4:].mean()
+    widest = np.log2(_STEP_TIMES_RATE[gap.sampler.scheme]) - log_rate
+    widest = jnp.round(jnp.exp2(jnp.floor(jnp.where(jnp.isfinite(widest), widest, np.inf))) - 0.25)
+    return jnp.minimum(widest, _TICKS // _FEWEST_STEPS)
 
 
-def _sense(model: Model, t: Array, x: Array, u: Array, draws: Array) -> tuple[Array, Array]:
-    """An observation and its status."""
-    y = coefficients.observe(model, t, x, u)
-    cov = coefficients.observation_cov(model, t, x, u, len(y))
-    causes = [Status.nonfinite_observation, Status.invalid_observation_cov]
-    status = jnp.select([~jnp.isfinite(y).all(), ~is_covariance(cov)], causes)
-    return y + apply(square_root(cov), draws), status
+def _first(status: Any, failed: Array, cause: Status) -> Array:
+    """The status so far, or else this cause if it applies."""
+    return jnp.where((status == 0) & failed, int(cause), status).astype(jnp.int32)

@@ -1,6 +1,6 @@
 """The verb `simulate`."""
 
-import math
+import functools
 import numbers
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -12,11 +12,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from llfjax._core import coefficients
-from llfjax._core.arrays import as_float, as_numbers, floats_to_arrays, is_traced
+from llfjax._core.arrays import as_float, as_numbers, is_traced
 from llfjax._core.data import Data, Hold, replaced
+from llfjax._core.frozen import Frozen
 from llfjax._core.model import Model
 from llfjax._core.status import FilterError, Status
-from llfjax._inference.sample_path import BLOCK, LOOP, Scheme, sample_path
+from llfjax._engine.derivatives import differentiable
+from llfjax._inference.sample_path import MOST_STEPS, Report, Sampler, sample_path
 
 _DOMAIN = (
     "If the path left the model's domain, as √x does near 0, pass `bounds=(lower, upper)`. "
@@ -99,42 +101,39 @@ def simulate(
     Raises:
         FilterError: If a path blows up or leaves the model's domain.
     """
-    coefficients.check_model(model)
+    frozen = Frozen.of(model)
     if scheme not in ("euler", "ll"):
         raise ValueError(f'`scheme` must be "euler" or "ll", not {scheme!r}.')
     _check_key(key)
     data = _blank(ts, inputs, t0, hold, paths)
-    model = floats_to_arrays(model)
     limits = _limits(
         model, data, getattr(model, "state_bounds", None) if bounds is None else bounds
     )
-    options = Scheme(scheme, _depth(data, step), None if step is None else as_float(step), *limits)
-    result, reached = _simulate(model, data, options, key, len(data.ys) if data.is_batch else paths)
+    sampler = Sampler(frozen, scheme, _step(data, step), *limits)
+    result, report = _simulate(sampler, data, key, len(data.ys) if data.is_batch else paths)
     if throw and not is_traced(result.status) and np.any(status := np.asarray(result.status)):
         path = int(np.argmax(status != 0)) if status.ndim else None
         index = () if path is None else path
         row = int(result.failed_at[index])
-        raise SimulationError(Status(int(status[index])), row, float(reached[index][row]), path)
+        raise SimulationError(
+            Status(int(status[index])), row, float(report.reached[index][row]), path
+        )
     return result
 
 
-@eqx.filter_jit
+@functools.partial(jax.jit, static_argnums=3)
 def _simulate(
-    model: Model, data: Data, scheme: Scheme, key: PRNGKeyArray, paths: int | None
-) -> tuple[Simulation, Array]:
-    def one(data: Data, key: PRNGKeyArray) -> tuple[Simulation, Array]:
-        rows = sample_path(model, data, scheme, key)
-        failed = rows.status != 0
-        return Simulation(
-            states=jnp.where(failed[:, None], jnp.nan, rows.states),
-            data=replaced(data, ys=jnp.where(failed[:, None], jnp.inf, rows.ys)),
-            status=rows.status[-1],
-            failed_at=jnp.where(failed[-1], jnp.argmax(failed), -1).astype(jnp.int32),
-        ), rows.reached
+    sampler: Sampler, data: Data, key: PRNGKeyArray, paths: int | None
+) -> tuple[Simulation, Report]:
+    def one(data: Data, keys: Array) -> tuple[Simulation, Report]:
+        (states, ys), report = differentiable(sample_path, sampler, data, keys)
+        failed_at = jnp.where(report.failed, jnp.argmax(report.status != 0), -1).astype(jnp.int32)
+        return Simulation(states, replaced(data, ys=ys), report.status[-1], failed_at), report
 
+    keys = jax.random.bits(key, (paths or 1, data.ts.shape[-1], 2), jnp.uint32)
     if paths is None:
-        return one(data, key)
-    return jax.vmap(one, (0 if data.is_batch else None, 0))(data, jax.random.split(key, paths))
+        return one(data, keys[0])
+    return jax.vmap(one, (0 if data.is_batch else None, 0))(data, keys)
 
 
 def _blank(ts: Any, inputs: Any, t0: Any, hold: Hold, paths: int | None) -> Data:
@@ -160,19 +159,17 @@ def _check_key(key: Any) -> None:
         raise TypeError("`key` must be one key, such as `jax.random.key(0)`; `paths=` splits it.")
 
 
-def _depth(data: Data, step: Any) -> int:
-    """The nested loops that the longest gap needs, or 3 where that is not known."""
+def _step(data: Data, step: Any) -> Array | None:
     if step is None:
-        return 3
+        return None
     step = as_numbers(step, "step")
     if step.shape or not (is_traced(step) or 0 < step < np.inf):
         raise ValueError(f"`step` must be a positive number, not {step}.")
-    if is_traced((step, data._times, data._start)):
-        return 3
-    longest = np.diff(data._times.exact(), prepend=data._start.exact()[..., None]).max()
-    if longest / step > BLOCK * LOOP**5:
-        raise ValueError(f"`step` is {step}, too short for a gap of {longest}.")
-    return max(math.ceil(math.log(max(longest / step / BLOCK, 1), LOOP)), 1)
+    if not is_traced((step, data._times, data._start)):
+        longest = np.diff(data._times.exact(), prepend=data._start.exact()[..., None]).max()
+        if longest / step > MOST_STEPS:
+            raise ValueError(f"`step` is {step}, too short for a gap of {longest}.")
+    return as_float(step)
 
 
 def _limits(model: Model, data: Data, bounds: Any) -> tuple[Array | None, Array | None]:
