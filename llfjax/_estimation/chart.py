@@ -1,10 +1,9 @@
-"""Coordinates without bounds around a point, and the size of a step in them."""
+"""Coordinates without bounds around a point."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from llfjax._estimation.objective import Objective
 from llfjax._estimation.parameters import Vector
 
 
@@ -27,9 +26,9 @@ class Chart(NamedTuple):
     moving: np.ndarray
 
     @staticmethod
-    def around(x: Vector, objective: Objective) -> "Chart":
+    def around(x: Vector, lower: Vector, upper: Vector) -> "Chart":
         """The chart whose origin is `x`."""
-        lower, upper, moving = objective.lower, objective.upper, ~objective.on_bound(x)
+        moving = (lower < x) & (x < upper)
         p, q = (1 / np.where(moving, distance, np.inf) for distance in (x - lower, upper - x))
         return Chart(x, lower, upper, p, q, moving)
 
@@ -57,12 +56,3 @@ class Chart(NamedTuple):
         )
         slope = xp.where(bounded, (rate / denominator * xp.exp(z / 2)) ** 2, 1)
         return x, xp.where(self.moving, slope, 0)
-
-
-def magnitudes(x: Vector, objective: Objective) -> Vector:
-    """A first guess at each parameter's scale: its own size, or that of its array."""
-    sizes = np.abs(x)
-    for block in objective.parameters.blocks:
-        if block.is_uniform:
-            sizes[block.span] = np.sqrt(np.mean(x[block.span] ** 2))
-    return np.minimum(np.where(sizes > 0, sizes, 1), objective.upper - objective.lower)

@@ -42,6 +42,8 @@ def _is_exact(layout: Layout, method: Method, x: Array, arrays: Any, data: Data)
     spread = jnp.sqrt(jnp.diagonal(result.innovation_cov, axis1=-2, axis2=-1))
     misses = jnp.abs(result.innovation)
     size = jnp.nanmax(jnp.abs(data.ys) + misses, axis=-2, keepdims=True)
-    sharp = spread < jnp.maximum(epsilon() ** (2 / 3) * size, jnp.finfo(x.dtype).tiny ** 0.2)
+    # A series of zeros has no size, and there underflow takes the place of rounding.
+    size = jnp.maximum(size, jnp.finfo(x.dtype).tiny ** 0.2 / epsilon() ** (2 / 3))
+    sharp = spread < epsilon() ** (2 / 3) * size
     exact = jnp.sum(sharp & (misses <= 4 * epsilon() * size), axis=-2)
     return jnp.any(2 * exact > jnp.sum(~jnp.isnan(data.ys), axis=-2))

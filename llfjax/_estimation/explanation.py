@@ -40,6 +40,11 @@ def explain(objective: Objective, outcome: Outcome, steps: int) -> tuple[bool, s
         )
     if stop is Stop.converged:
         return True, f"Converged after {steps} steps: no nearby point is measurably more likely."
+    if stop is Stop.rugged:
+        return False, (
+            f"Stopped after {steps} steps where the likelihood is too rugged to have a meaningful "
+            "maximum: the filter has probably lost track of the state. Start with larger noises."
+        )
     if blocked:
         names = _listed([objective.parameters.names[index] for index in blocked])
         return False, (

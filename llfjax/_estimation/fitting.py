@@ -54,8 +54,8 @@ def fit(
         method: The filter.
         max_steps: The most iterations to take.
         restarts: How many more times L-BFGS searches, from starts scattered about the first, in
-            case of local maxima. By default 8 if the problem is small and the start proves far
-            from the maximum, and otherwise 0.
+            case of local maxima. By default 8 if the start proves far from the maximum and the
+            problem is small or rugged, and otherwise 0.
         batch_size: How many series of a batch each step uses. By default all.
         key: The JAX random key that draws the minibatches. By default a fixed order.
         progress: Whether a fit that lasts more than a few seconds shows a progress bar.

@@ -11,12 +11,12 @@ import numpy as np
 import optax
 
 from llfjax._core.arrays import epsilon
-from llfjax._estimation.chart import Chart, magnitudes
+from llfjax._estimation.chart import Chart
 from llfjax._estimation.collapse import collapsing
 from llfjax._estimation.objective import Objective, Point
 from llfjax._estimation.parameters import Vector
 from llfjax._estimation.record import Outcome, Record, Stop
-from llfjax._estimation.survey import MOST_SURVEYED, probe_entry, single_entries, survey
+from llfjax._estimation.survey import MOST_SURVEYED, is_spike, probe_entry, single_entries, survey
 
 # A gain this small moves no estimate by more than a twentieth of its standard error.
 NEGLIGIBLE = 1e-3
@@ -36,24 +36,26 @@ def minimize(objective: Objective, point: Point, record: Record) -> Outcome:
         exact = point is reached and remaining is not None and remaining < 100 * _resolution()
         # Or else even well-scaled steps have gained nothing that the loss can resolve.
         if exact or before - point.loss <= noise:
+            if is_spike(objective, point, widths):
+                return Outcome(point, Stop.rugged)
             done = not blocked and (remaining is None or remaining < max(NEGLIGIBLE, noise))
             return Outcome(point, Stop.converged if done else Stop.stalled, remaining, blocked)
         if before - point.loss > 1 and before < np.inf and collapsing(objective, point):
             return Outcome(point, Stop.stalled)
-        sizes = np.maximum(magnitudes(point.x, objective) * (point.x != 0), widths)
+        sizes = np.maximum(objective.parameters.magnitudes(point.x) * (point.x != 0), widths)
         before, point = point.loss, _descend(objective, point, metric, sizes, record)
     return judge(objective, point, Stop.max_steps)
 
 
 def first_round(objective: Objective, point: Point, record: Record) -> Point:
     """Descend in relative changes: far from the maximum, the curvature is a worse guide."""
-    sizes = magnitudes(point.x, objective)
+    sizes = objective.parameters.magnitudes(point.x)
     for index in single_entries(objective):
         # Zero has no scale, and a chart cannot leave a bound.
         if record.steps_left and (point.x[index] == 0 or objective.on_bound(point.x)[index]):
             point, width, _ = probe_entry(objective, point, index, sizes[index] / 10)
             sizes[index] = max(width, abs(point.x[index]))
-    metric = np.minimum(sizes, Chart.around(point.x, objective).fold)
+    metric = np.minimum(sizes, objective.chart(point.x).fold)
     return _descend(objective, point, metric, sizes, record)
 
 
@@ -61,15 +63,22 @@ def judge(objective: Objective, point: Point, stop: Stop, tolerance: float = NEG
     """Whether a search that ended at `point` for the reason `stop` has in fact converged."""
     tolerance = max(tolerance, objective.noise(point))
     found = survey(objective, point)
+    if is_spike(objective, found.point, found.widths):
+        return Outcome(point, Stop.rugged)
     remaining = point.loss - found.point.loss + (found.remaining or 0)
     if remaining < tolerance:
         # Without a curvature, or where it is too small to measure, only trying can tell.
-        sizes = np.maximum(magnitudes(point.x, objective), found.widths)
+        sizes = np.maximum(objective.parameters.magnitudes(point.x), found.widths)
         tried = _descend(objective, found.point, found.metric, sizes, Record(point, 20))
         remaining = max(remaining, point.loss - tried.loss)
     if remaining < tolerance and not found.blocked:
         return Outcome(found.point, Stop.converged, remaining)
     return Outcome(point, stop, remaining, found.blocked)
+
+
+def round_length(size: int) -> int:
+    """The most steps between two surveys, with `size` parameters."""
+    return 20 + 5 * size if size <= MOST_SURVEYED else 250
 
 
 def _resolution() -> float:
@@ -92,7 +101,7 @@ def _descend(
     record: Record,
 ) -> Point:
     """One round of L-BFGS in the coordinates `w`, where the chart's `v` is `metric` times `w`."""
-    chart = Chart.around(point.x, objective)
+    chart = objective.chart(point.x)
     times = np.dot if metric.ndim == 2 else np.multiply
     v = step = change = np.zeros_like(point.x)
     gradient = times(metric.T, point.gradient * chart.moving)
@@ -100,8 +109,7 @@ def _descend(
     unit = max(1.0, np.abs(gradient).max() / 1e6)
     memory = _empty_memory(v.astype(objective.dtype))
     radius, least, idle = _FIRST_RADIUS, np.inf, 0
-    length = 20 + 5 * len(v) if len(v) <= MOST_SURVEYED else 250
-    for _ in range(min(length, record.steps_left)):
+    for _ in range(min(round_length(len(v)), record.steps_left)):
         vectors = (a.astype(objective.dtype) for a in (gradient / unit, step, change / unit))
         ascent, memory = _direction(memory, *vectors)
         direction = -np.asarray(ascent, dtype=float)

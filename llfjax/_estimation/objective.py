@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from llfjax._core.arrays import epsilon, working_dtype
 from llfjax._core.data import Data, relabelled
 from llfjax._core.model import Model
+from llfjax._estimation.chart import Chart
 from llfjax._estimation.parameters import Layout, Parameters, Vector, rounded
 from llfjax._inference.filtering import log_likelihood
 from llfjax._propagation.methods import Method
@@ -41,7 +42,7 @@ class Sample(NamedTuple):
     weights: Float[np.ndarray, " b"]
 
 
-def pooled_log_likelihood(
+def _pooled(
     layout: Layout, method: Method, x: Array, arrays: Any, data: Data, sample: Sample | None
 ) -> Float[Array, ""]:
     """The log-likelihood of all series, or its estimate from a sample of them."""
@@ -55,13 +56,13 @@ def pooled_log_likelihood(
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _value_and_gradient(layout: Layout, method: Method, x: Array, *rest: Any) -> Array:
     # One array, so that one transfer brings it back.
-    value, gradient = jax.value_and_grad(pooled_log_likelihood, 2)(layout, method, x, *rest)
+    value, gradient = jax.value_and_grad(_pooled, 2)(layout, method, x, *rest)
     return jnp.append(gradient, value)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _hessian_product(layout: Layout, method: Method, x: Array, tangent: Array, *rest: Any) -> Array:
-    gradient = jax.grad(lambda x: pooled_log_likelihood(layout, method, x, *rest))
+    gradient = jax.grad(lambda x: _pooled(layout, method, x, *rest))
     return jax.jvp(gradient, (x,), (tangent,))[1]
 
 
@@ -112,6 +113,14 @@ class Objective:
             return Point(x, np.inf, np.zeros_like(x), value)
         return Point(x, loss, gradient, value)
 
+    def traced(self, x: Array, data: Data, sample: Sample | None) -> Float[Array, ""]:
+        """The loss inside a program. It reuses the trace of the gradient, which took seconds."""
+        head, arrays = (self.parameters.layout, self.method), self.parameters.arrays
+        known = jax.lax.stop_gradient(x)
+        both = _value_and_gradient(*head, known, arrays, data, sample)
+        total = both[-1] + both[:-1] @ (x - known) + (0 if self.prior is None else self.prior(x))
+        return jnp.where(jnp.isfinite(total), -total, jnp.inf)
+
     def hessian(self, x: Vector) -> Float[np.ndarray, "n n"]:
         """The second derivatives of the loss, by automatic differentiation."""
         hessian = self._hessian(x)
@@ -122,6 +131,10 @@ class Objective:
     def on_bound(self, x: Vector) -> np.ndarray:
         """Which entries are on a bound."""
         return (x <= self.lower) | (x >= self.upper)
+
+    def chart(self, x: Vector) -> Chart:
+        """Coordinates without bounds around `x`."""
+        return Chart.around(x, self.lower, self.upper)
 
     def noise(self, point: Point) -> float:
         """The change in the loss that rounding and a different choice of steps may explain."""

@@ -114,6 +114,14 @@ class Parameters:
             arrays = [fill(leaf) if eqx.is_inexact_array(leaf) else leaf for leaf in arrays]
         return floats_to_arrays(self.layout.model(vector.astype(working_dtype()), arrays))  # type: ignore[arg-type]
 
+    def magnitudes(self, vector: Vector) -> Vector:
+        """A first guess at each entry's scale: its own size, or that of its array."""
+        sizes = np.abs(vector)
+        for block in self.blocks:
+            if block.is_uniform:
+                sizes[block.span] = np.sqrt(np.mean(vector[block.span] ** 2))
+        return np.minimum(np.where(sizes > 0, sizes, 1), self.upper - self.lower)
+
     def index(self, name: str) -> int:
         """The position of one free entry."""
         dotted = [_dotted(own) for own in self.names]

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize, special
 
-from llfjax._estimation.chart import magnitudes
 from llfjax._estimation.lbfgs import minimize
 from llfjax._estimation.objective import Objective, Point
 from llfjax._estimation.record import Record, Stop, progress_bar
@@ -78,7 +77,9 @@ def profile(objective: Objective, best: Point, index: int, level: float, progres
         return float(np.sqrt(2 * max(fall, 0)))
 
     with progress_bar(f"profile of {name}", progress) as bar:
-        width = probe_entry(objective, best, index, magnitudes(best.x, objective)[index] / 10)[1]
+        width = probe_entry(
+            objective, best, index, objective.parameters.magnitudes(best.x)[index] / 10
+        )[1]
         lower, upper = (
             _end(deviation, estimate, sign * _SPACING * width, float(bound[index]), quantile)
             for sign, bound in ((-1, objective.lower), (1, objective.upper))

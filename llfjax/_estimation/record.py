@@ -20,6 +20,7 @@ class Stop(enum.Enum):
     converged = enum.auto()
     max_steps = enum.auto()
     stalled = enum.auto()
+    rugged = enum.auto()
     interrupted = enum.auto()
 
 
@@ -71,5 +72,11 @@ class Record:
 
     def closed_at(self, point: Point) -> np.ndarray:
         """The history, whose last entry is the log-likelihood of the point that is returned."""
-        ends_there = self.history[-1] == point.log_likelihood
-        return np.array(self.history if ends_there else [*self.history, point.log_likelihood])
+        ends_there = self.history[-1] == point.log_likelihood or not self.steps_left
+        return np.array(
+            [*(self.history[:-1] if ends_there else self.history), point.log_likelihood]
+        )
+
+    def aside(self, start: Point) -> "Record":
+        """The record of another search, with a budget of its own and the same bar."""
+        return Record(start, self.max_steps, self._bar)

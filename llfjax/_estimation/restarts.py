@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from llfjax._estimation.chart import Chart, magnitudes
-from llfjax._estimation.lbfgs import first_round, minimize
+from llfjax._estimation.lbfgs import first_round, minimize, round_length
 from llfjax._estimation.objective import Objective, Point
 from llfjax._estimation.record import Outcome, Record, Stop
 
@@ -14,11 +13,17 @@ _CHEAP = 1000
 _SCATTER = 0.6
 
 
-def _usual_count(objective: Objective, start: Point, outcome: Outcome) -> int:
-    """How many restarts to make unasked: some, if the problem is small and the start was far."""
+def _usual_count(objective: Objective, start: Point, record: Record, outcome: Outcome) -> int:
+    """How many restarts to make unasked: some, where local maxima are likely and they cost little.
+
+    That is a small problem begun far from its maximum, or a search that has laboured for so long
+    that the likelihood must be rugged.
+    """
     size = len(start.x)
     far = start.loss - outcome.point.loss > objective.observations
-    return _USUAL if far and size > 2 and size * objective.observations <= _CHEAP else 0
+    small = size > 2 and size * objective.observations <= _CHEAP
+    laboured = size <= 16 and len(record.history) > 4 * round_length(size)
+    return _USUAL if far and (small or laboured) else 0
 
 
 def restart(
@@ -26,20 +31,19 @@ def restart(
 ) -> Outcome:
     """The best of `outcome` and `count` more searches. A better maximum counts as one step."""
     generator = np.random.default_rng(0)
-    chart = Chart.around(start.x, objective)
-    sizes = np.minimum(magnitudes(start.x, objective), chart.fold)
-    for attempt in range(_usual_count(objective, start, outcome) if count is None else count):
-        # In opposite pairs: if one leads away from a better basin, the other leads towards it.
-        if attempt % 2 == 0:
-            draw = _SCATTER * generator.standard_normal(len(sizes))
-        else:
-            draw = -draw
+    chart = objective.chart(start.x)
+    sizes = np.minimum(objective.parameters.magnitudes(start.x), chart.fold)
+    count = _usual_count(objective, start, record, outcome) if count is None else count
+    # In opposite pairs: if one leads away from a better basin, the other leads towards it.
+    draws = _SCATTER * generator.standard_normal((count, len(sizes)))
+    draws[1::2] = -draws[: count - 1 : 2]
+    for draw in draws:
         scaled = np.where(start.x == 0, draw, np.expm1(draw) * np.sign(start.x))
         point = objective(chart.place(sizes * np.where(sizes < chart.fold, scaled, draw))[0])
         if not point.ok or not record.steps_left:
             continue
         # Most attempts lead to a known or a lower maximum, which their first round shows.
-        aside = Record(point, record.max_steps)
+        aside = record.aside(point)
         point = first_round(objective, point, aside)
         if point.loss < outcome.point.loss - max(0.01, objective.noise(point)):
             other = minimize(objective, point, aside)

@@ -11,9 +11,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from llfjax._estimation.chart import Chart, magnitudes
+from llfjax._estimation.chart import Chart
 from llfjax._estimation.lbfgs import judge
-from llfjax._estimation.objective import Objective, Point, pooled_log_likelihood
+from llfjax._estimation.objective import Objective, Point
 from llfjax._estimation.parameters import Vector
 from llfjax._estimation.record import Outcome, Record, Stop
 from llfjax._estimation.survey import probe_entry, single_entries
@@ -93,7 +93,7 @@ def _coordinates(objective: Objective, point: Point) -> tuple[Point, Chart, Vect
 
     A step of 0.01 in `z` changes a parameter by about 1%, and a network's weight by 0.01.
     """
-    x, units = point.x.copy(), magnitudes(point.x, objective)
+    x, units = point.x.copy(), objective.parameters.magnitudes(point.x)
     inward = np.select([x <= objective.lower, x >= objective.upper], [1, -1], 0)
     offsets = units / 100
     for index in single_entries(objective):
@@ -109,7 +109,7 @@ def _coordinates(objective: Objective, point: Point) -> tuple[Point, Chart, Vect
             x + inward * np.minimum(offsets, (objective.upper - objective.lower) / 2)
         )
         point = inside if inside.ok else point
-    chart = Chart.around(point.x, objective)
+    chart = objective.chart(point.x)
     units = np.minimum(np.maximum(units, abs(point.x) * abs(inward)), chart.fold)
     # Weight decay then pulls a free parameter to zero, and a bounded one to its start.
     return point, chart, units, np.where(np.isinf(chart.fold), point.x / units, 0)
@@ -136,15 +136,10 @@ def _update(
     *data: Any,
 ) -> tuple[Array, Any]:
     """The optimizer's step. The filter enters this program only if a line search calls for it."""
-    parameters = objective.parameters
 
     def value_fn(arrays: dict[str, Array]) -> Array:
         x = chart.place((_joined(objective, arrays) - origin) * units, jnp)[0].astype(z.dtype)
-        total = pooled_log_likelihood(
-            parameters.layout, objective.method, x, parameters.arrays, *data
-        )
-        total += 0 if objective.prior is None else objective.prior(x)
-        return jnp.where(jnp.isfinite(total), -total / objective.observations, jnp.inf)
+        return objective.traced(x, *data) / objective.observations
 
     slopes = _named(objective, gradient)
     steps, state = optimizer.update(

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from llfjax._core.arrays import epsilon
-from llfjax._estimation.chart import Chart, magnitudes
 from llfjax._estimation.objective import Objective, Point
 from llfjax._estimation.parameters import Vector
 from llfjax._estimation.probe import Probe, probe
@@ -39,7 +38,7 @@ class Survey(NamedTuple):
 
 def survey(objective: Objective, point: Point, widths: Vector | None = None) -> Survey:
     """Probe each parameter, then measure the curvature. `widths` are earlier ones, if any."""
-    widths = magnitudes(point.x, objective) / 10 if widths is None else widths.copy()
+    widths = objective.parameters.magnitudes(point.x) / 10 if widths is None else widths.copy()
     singles = single_entries(objective)
     walled = np.zeros(len(widths), dtype=bool)
     for index in singles:
@@ -47,7 +46,7 @@ def survey(objective: Objective, point: Point, widths: Vector | None = None) -> 
     blocked = tuple(np.flatnonzero(walled).tolist())
     if len(point.x) > MOST_SURVEYED:
         point = _probe_blocks(objective, point, singles)
-        sizes = np.minimum(magnitudes(point.x, objective), Chart.around(point.x, objective).fold)
+        sizes = np.minimum(objective.parameters.magnitudes(point.x), objective.chart(point.x).fold)
         sizes[singles] = np.minimum(sizes[singles], 30 * widths[singles])
         return Survey(point, widths, sizes * ~walled, None, blocked)
 
@@ -56,6 +55,9 @@ def survey(objective: Objective, point: Point, widths: Vector | None = None) -> 
     steps = np.eye(len(widths))[:, free] * widths[:, None]
     hessian = np.array([_slope_change(objective, point, step) @ steps for step in steps.T])
     hessian = np.nan_to_num(hessian + hessian.T).reshape(len(free), len(free)) / 2
+    # A parameter that has no effect at all is left where it is.
+    alive = hessian.any(axis=0) | (point.gradient[free] != 0)
+    steps *= alive
     curvatures, axes = np.linalg.eigh(hessian)
     floor = np.sqrt(epsilon())
     remaining = (
@@ -63,17 +65,30 @@ def survey(objective: Objective, point: Point, widths: Vector | None = None) -> 
     )
 
     # Differences cannot tell a small curvature from none, nor does a saddle have a slope.
-    for axis in axes.T[curvatures < 0.01][:3]:
+    weak = axes.T[curvatures < 0.01] * alive
+    for axis in weak[np.linalg.norm(weak, axis=1) > 0.1][:3]:
         for sign in (1, -1):
             point = _if_lower(objective, point, probe(objective, point, sign * steps @ axis, 3))
 
-    chart = Chart.around(point.x, objective)
+    chart = objective.chart(point.x)
     bending = (point.gradient * widths * ((chart.p - chart.q) * widths))[free]
     curvatures, axes = np.linalg.eigh(hessian + np.diag(np.nan_to_num(bending)))
     metric = steps @ axes / np.sqrt(np.maximum(abs(curvatures), floor))
     # Square whatever is on a bound, so that the optimizer's program keeps its shape.
     metric = np.pad(metric, ((0, 0), (0, len(widths) - len(free))))
     return Survey(point, widths, metric, float(remaining), blocked)
+
+
+def is_spike(objective: Objective, point: Point, widths: Vector) -> bool:
+    """Whether a maximum is one of the countless tiny ones of a filter that has turned chaotic.
+
+    A thousand widths from a smooth maximum the loss has risen by about half a million.
+    """
+    for index in np.flatnonzero(widths < 1e-5 * np.abs(point.x)):
+        step = 1e3 * widths[index] * (np.arange(len(widths)) == index)
+        if all(objective(point.x + sign * step).loss < point.loss + 200 for sign in (1, -1)):
+            return True
+    return False
 
 
 def single_entries(objective: Objective) -> np.ndarray:
@@ -91,7 +106,7 @@ def probe_entry(
     """The point after a look both ways along one entry, its width, and whether it is blocked."""
     downhill = np.zeros_like(point.x)
     downhill[index] = -1 if point.gradient[index] > 0 else 1
-    size = magnitudes(point.x, objective)[index]
+    size = objective.parameters.magnitudes(point.x)[index]
     guess = max(guess, 4 * epsilon() * abs(point.x[index]))
     width, blocked = np.inf, False
     for direction in (downhill, -downhill):
@@ -132,7 +147,7 @@ def _probe_blocks(objective: Objective, point: Point, singles: np.ndarray) -> Po
             np.where(direction > 0, point.x >= objective.upper, point.x <= objective.lower)
         ] = 0
         if direction.any():
-            step = magnitudes(point.x, objective)[block.span].max() / 100
+            step = objective.parameters.magnitudes(point.x)[block.span].max() / 100
             found = probe(objective, point, direction / np.abs(direction).max(), step)
             point = _if_lower(objective, point, found)
     return point

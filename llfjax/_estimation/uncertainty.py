@@ -42,7 +42,7 @@ def uncertainty(objective: Objective, point: Point, converged: bool) -> Uncertai
         flat |= _invert(objective, point, hessian, scale, free | (curved & loose))[1]
     reasons = np.select([flat, bound, ~curved], [NOT_IDENTIFIED, ON_BOUND, NOT_IDENTIFIED], "")
     sloping = ~curved & ~bound & (point.gradient != 0)
-    if not converged and (remaining > 0.1 or sloping.any()):
+    if not converged and (remaining > 0.5 or sloping.any()):
         reasons = np.where(bound, ON_BOUND, NOT_AT_MAXIMUM)
     flagged = reasons != ""
     covariance[flagged, :] = covariance[:, flagged] = np.nan
