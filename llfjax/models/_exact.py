@@ -38,7 +38,8 @@ def exact_filter(model: Example1 | Example2, data: Data) -> FilterResult:
         series = int(jnp.argmax(result.status != 0)) if data.is_batch else None
         index = () if series is None else series
         row = int(result.failed_at[index])
-        raise FilterError(Status(int(result.status[index])), row, data.ts[index][row], series)
+        status, time = Status(int(result.status[index])), float(data.ts[index][row])
+        raise FilterError(status, row, time, series)
     return result
 
 

@@ -35,7 +35,7 @@ class NeuralDrift(ReadyMade):
     """
 
     # An `eqx.nn.MLP` holds its activation as a leaf, which `jax.jit` and `jax.grad` refuse.
-    layers: tuple[eqx.nn.Linear, ...]
+    layers: tuple[eqx.nn.Linear, ...] = param()
     process_noise: ArrayLike = param(lower=0)
     observation_noise: ArrayLike = param(lower=0)
     initial_mean: ArrayLike = param(fixed=True)

@@ -31,7 +31,7 @@ class LotkaVolterra(ReadyMade):
     def drift(self, t: Array, x: Array, u: Array) -> Array:
         return x * jnp.array([self.alpha - self.beta * x[1], self.delta * x[0] - self.gamma])
 
-    def diffusion(self, t: Array, x: Array, u: Array) -> Array:
+    def diffusion(self, t: Array, x: Array, u: Array) -> ArrayLike:
         return self.process_noise * x
 
     def observe(self, t: Array, x: Array, u: Array) -> Array:
