@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
         return _EXPLANATIONS[self][1]
 
 
+_STEEP = ' If the diffusion is steep, as a square root is near 0, use `closure="gaussian"`.'
 _EXPLANATIONS = {
     Status.ok: ("the run succeeded", "Nothing needs mending."),
     Status.invalid_data: (
@@ -77,17 +78,18 @@ _EXPLANATIONS = {
     ),
     Status.max_steps: (
         "the step budget between two rows ran out",
-        "Raise `Adaptive(max_steps=)`, loosen `rtol`, or smooth a jump in the model.",
+        "Raise `Adaptive(max_steps=)`, loosen `rtol`, lengthen a step that you set, or smooth a "
+        "jump in the model.",
     ),
     Status.step_too_small: (
         "the step size fell to the minimum that the precision can resolve",
         "The mean or the covariance probably blows up at this time: check the drift, and bound "
-        "the parameters. In float32, try float64.",
+        "the parameters. In float32, try float64." + _STEEP,
     ),
     Status.overflow: (
         "the mean, the covariance or the likelihood overflowed",
         "The model is unstable over this interval or far from the data: bound the parameters, "
-        "or rescale the states.",
+        "or rescale the states." + _STEEP,
     ),
     Status.coarse_time: (
         "the model depends on the time, which is too large for this precision to resolve",

@@ -1,10 +1,90 @@
-ELEMENTS = 4000
-TOO_LARGE = object()
+"""Products and sums in pieces that XLA compiles itself.
+
+On a CPU, XLA hands a library every product of two matrices with a side of 8 or more, and every
+reduction of 4,096 numbers or more. It compiles the product of a matrix and a vector at any size.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+_SIDE = 8
+_ELEMENTS = 4096
+# Past this much work in one operation, the library's speed outweighs the cost of dispatch.
+_MOST_WORK = 200_000
+
+_MERGES = {"reduce_sum": jnp.add, "reduce_max": jnp.maximum, "reduce_min": jnp.minimum}
 
 
-def product(a, b, dn):
-    return None if a.size * b.size < 4096 * 4 else TOO_LARGE
+class TooLarge(Exception):
+    """The operation is better left to a library."""
 
 
-def reduction(p, a, params):
-    return None if a.size < 4096 else TOO_LARGE
+def product(left: Any, right: Any, axes: Any) -> Callable[[Array, Array], Array] | None:
+    """A replacement for `dot_general` on operands of these shapes, or `None` if it needs none."""
+    (left_summed, right_summed), (left_batch, right_batch) = axes
+    left_free = [i for i in range(left.ndim) if i not in (*left_summed, *left_batch)]
+    right_free = [i for i in range(right.ndim) if i not in (*right_summed, *right_batch)]
+    batch, rows, inner = ([left.shape[i] for i in g] for g in (left_batch, left_free, left_summed))
+    columns = [right.shape[i] for i in right_free]
+    b, m, k, n = map(math.prod, (batch, rows, inner, columns))
+    if b * m * k * n > _MOST_WORK:
+        raise TooLarge
+    if not batch and max(left.ndim, right.ndim) <= 2:
+        with_vector = left.ndim + right.ndim == 3 and m * n > 1
+        if with_vector or max(m, k, n) < _SIDE:
+            return None
+
+    def replacement(x: Array, y: Array) -> Array:
+        x = x.transpose(*left_batch, *left_free, *left_summed).reshape(b, m, k)
+        y = y.transpose(*right_batch, *right_summed, *right_free).reshape(b, k, n)
+        return _batched(x, y).reshape((*batch, *rows, *columns))
+
+    return replacement
+
+
+def _batched(x: Array, y: Array) -> Array:
+    (b, m, k), n = x.shape, y.shape[2]
+    if b * m * k * n < _ELEMENTS and (k < _SIDE or min(m, n) == 1):
+        return (x[:, :, :, None] * y[:, None, :, :]).sum(2)
+    if k < _SIDE:
+        terms = (x[:, :, i, None] * y[:, None, i, :] for i in range(k))
+        return functools.reduce(jnp.add, terms)
+    if b > 1:
+        return lax.map(lambda pair: _batched(pair[0][None], pair[1][None]).reshape(m, n), (x, y))
+    if m == n == 1:
+        return _in_pieces(jnp.sum, jnp.add, (x[0, 0] * y[0, :, 0])[None])
+    if m <= n:
+        return lax.map(lambda row: row @ y[0], x[0])
+    return lax.map(lambda column: x[0] @ column, y[0].T).T
+
+
+def reduction(primitive: Any, operand: Any, axes: Any) -> Callable[[Array], Array] | None:
+    """A replacement for a reduction, or `None` if it needs none."""
+    if operand.size < _ELEMENTS or operand.dtype == bool:
+        return None
+    if operand.size > _MOST_WORK or primitive.name not in _MERGES:
+        raise TooLarge
+    kept = [i for i in range(operand.ndim) if i not in axes]
+    shape = [operand.shape[i] for i in kept]
+    reduce = getattr(jnp, primitive.name.removeprefix("reduce_"))
+
+    def replacement(x: Array) -> Array:
+        rows = x.transpose(*kept, *axes).reshape(math.prod(shape), -1)
+        return _in_pieces(reduce, _MERGES[primitive.name], rows).reshape(shape)
+
+    return replacement
+
+
+def _in_pieces(reduce: Callable, merge: Callable, rows: Array) -> Array:
+    """Reduce each row, folding it in half until it is short enough."""
+    while rows.size >= _ELEMENTS and rows.shape[1] > 1:
+        half = rows.shape[1] // 2
+        folded = merge(rows[:, :half], rows[:, half : 2 * half])
+        rows = jnp.concatenate([folded, rows[:, 2 * half :]], axis=1)
+    return rows[:, 0] if rows.shape[1] == 1 else reduce(rows, axis=1)

@@ -13,10 +13,7 @@ from llfjax._engine.graph import Graph, Node
 from llfjax._engine.primitives import ELEMENTWISE
 
 _FOLDS: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(operator, name)
-        for name in ["add", "sub", "mul", "neg", "abs", "eq", "ne", "lt", "le", "gt", "ge"]
-    },
+    **{name: getattr(operator, name) for name in "add sub mul neg abs eq ne lt le gt ge".split()},
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.invert,

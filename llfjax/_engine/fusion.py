@@ -12,12 +12,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr
-from jax.extend.core.primitives import closed_call_p
 from jaxtyping import Array
 
 from llfjax._engine import blocks
 from llfjax._engine.primitives import CALLS, ELEMENTWISE, MOVES, REDUCTIONS
+from llfjax._engine.unroll import BLOCK
 
 # What is safe was found by trial, so it holds for these versions alone.
 _TESTED_JAX = "0.10."
@@ -26,7 +27,7 @@ _SAFE = (
     | MOVES
     | ELEMENTWISE
     | {"while", "scan", "cond", "iota", "dynamic_slice", "dynamic_update_slice", "gather"}
-    | {"custom_linear_solve", "empty", "empty2", "name"}
+    | {"custom_linear_solve", "empty", "name", "optimization_barrier"}
 )
 
 
@@ -40,13 +41,12 @@ def fusible(traced: ClosedJaxpr) -> ClosedJaxpr | None:
         return None
     try:
         return _rewrite(traced, {})
-    except _Unsafe:
+    except (_Unsafe, blocks.TooLarge):
         return None
 
 
 def as_one_function(function: Callable, *args: Array) -> Any:
     """Call a `fusible` function with the hint."""
-    from jax.experimental.xla_metadata import set_xla_metadata
 
     def hinted(*filled: Array) -> Any:
         remaining = iter(filled)
@@ -84,21 +84,34 @@ def _rewrite(item: Any, done: dict[int, Any]) -> Any:
 def _safe(equation: Any, done: dict[int, Any]) -> Any:
     name = equation.primitive.name
     shapes = [var.aval for var in equation.invars]
-    if any(var.aval.dtype.kind not in "fiub" for var in equation.outvars):
+    if any(getattr(var.aval.dtype, "kind", "") not in tuple("fiub") for var in equation.outvars):
         raise _Unsafe
     if name in _SAFE:
         params = {key: _rewrite(value, done) for key, value in equation.params.items()}
-        return equation.replace(params=params)
+        equation = equation.replace(params=params)
+        return _apart(equation) if name == "jit" and params["name"].startswith(BLOCK) else equation
+    replacement: Callable | None
     if name == "dot_general":
         replacement = blocks.product(*shapes, equation.params["dimension_numbers"])
     elif name in REDUCTIONS:
-        replacement = blocks.reduction(equation.primitive, shapes[0], equation.params)
+        replacement = blocks.reduction(equation.primitive, shapes[0], equation.params["axes"])
     else:
-        raise _Unsafe
-    if replacement is blocks.TOO_LARGE:
         raise _Unsafe
     if replacement is None:
         return equation
     dtype = equation.outvars[0].aval.dtype
-    call = jax.make_jaxpr(lambda *args: replacement(*args).astype(dtype))(*shapes)
-    return equation.replace(primitive=closed_call_p, params={"call_jaxpr": call})
+    block = jax.jit(lambda *args: replacement(*(arg.astype(dtype) for arg in args)))
+    call = jax.make_jaxpr(block)(*shapes).eqns[0]
+    return _apart(equation.replace(primitive=call.primitive, params=call.params))
+
+
+def _apart(call: Any) -> Any:
+    """Keep XLA from fusing across a call. LLVM still inlines it.
+
+    XLA's fusions have one result each, and compute again whatever they share. Left to grow over a
+    whole step they do several times its work, and one that reads an array under two shapes can be
+    given that array's own memory to write to, which silently gives wrong numbers.
+    """
+    with set_xla_metadata(inlineable="false"):
+        marked = jax.make_jaxpr(jax.lax.neg)(1.0).eqns[0]
+    return call.replace(ctx=marked.ctx)

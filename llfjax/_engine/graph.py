@@ -59,12 +59,8 @@ class Graph:
             return value
         if value not in self._cells:
             cells = self._cells[value] = np.empty(aval.shape, object)
-            if not aval.shape:
-                cells[()] = value
-            elif aval.size:
-                # One operation for all cells, whose transpose is one concatenation.
-                parts = Node(lambda array: jnp.unstack(array.ravel()), value)
-                cells.flat = [Node(operator.itemgetter(i), parts) for i in range(aval.size)]
+            if aval.size:
+                cells[...] = _elements(value, aval.shape)
         return self._cells[value]
 
     def pack(self, value: Node | np.ndarray, aval: Any) -> Node:
@@ -80,6 +76,14 @@ class Graph:
             return jnp.stack(cells, dtype=aval.dtype).reshape(aval.shape)
 
         return Node(join, *value.flat)
+
+
+def _elements(array: Node, shape: tuple[int, ...]) -> Any:
+    """Nested lists of the elements. Each axis is one operation, whose transpose is a stack."""
+    if not shape:
+        return array
+    parts = Node(jnp.unstack, array)
+    return [_elements(Node(operator.itemgetter(i), parts), shape[1:]) for i in range(shape[0])]
 
 
 def live_nodes(roots: Sequence[Node]) -> list[Node]:

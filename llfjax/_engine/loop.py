@@ -73,7 +73,12 @@ def repeat(
 
 def when(needed: Array, compute: Callable[[Any], State], given: Any, otherwise: State) -> State:
     """`compute(given)` if needed. Unlike `lax.cond`, it is skipped if no lane of a `vmap` is."""
-    return repeat(lambda given, _state, _index: compute(given), given, otherwise, needed, most=1)
+
+    def step(given: Any, _state: State, index: Array) -> State:
+        # Tied to the counter, or XLA would hoist the work out of the loop and always do it.
+        return compute(lax.optimization_barrier((given, index))[0])
+
+    return repeat(step, given, otherwise, needed, most=1)
 
 
 def pullback(function: Callable, *args: Any, has_aux: bool = False) -> Any:

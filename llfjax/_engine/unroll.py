@@ -19,6 +19,9 @@ from llfjax._engine.primitives import CALLS, called
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# The start of the name of an unrolled function in a trace.
+BLOCK = "block_"
+
 # Past these sizes, loops over arrays compile sooner and run as fast.
 _LARGEST_ARRAY = 150
 _MOST_OPERATIONS = 500
@@ -52,6 +55,7 @@ def unrolled(function: Function) -> Function:
             results = jax.extend.core.jaxpr_as_fun(traced)(*leaves)
         return jax.tree.structure(shapes).unflatten(results)
 
+    run.__name__ = BLOCK + function.__name__
     return jax.jit(run)  # type: ignore[return-value]
 
 

@@ -59,10 +59,8 @@ def begin(problem: Problem, rate: Array, carried: Array, care: Array) -> tuple[L
     else:
         step = 1 / equal_steps(length, plan.fixed_step)
     broken = ~(jnp.isfinite(rate).all() & jnp.isfinite(fastest)) & (length > 0)
-    outcome = Outcome.blank(carried)._replace(
-        status=jnp.where(broken, Status.overflow, 0).astype(jnp.int32),
-        reached=(length == 0).astype(length.dtype),
-    )
+    outcome = Outcome.before(problem, carried)
+    outcome = outcome._replace(status=jnp.where(broken, jnp.int32(Status.overflow), outcome.status))
     return limits, Progress(outcome, step, floors, jnp.int32(0), step > limits.stable)
 
 

@@ -37,7 +37,7 @@ class _Progress(NamedTuple):
 def march(problem: Problem, carried: Array) -> tuple[Moments, Outcome]:
     """Cross the interval. The step `carried` is infinite until the first has been chosen."""
     fixed, length = lax.stop_gradient((problem, problem.interval.length))
-    outcome = Outcome.blank(carried)._replace(reached=(length == 0).astype(length.dtype))
+    outcome = Outcome.before(problem, carried)
     if problem.plan.fixed_step is not None:
         return loop(_unfinished, _equal_trial, problem, problem.start(), outcome)
     floors = _first_floors(fixed)

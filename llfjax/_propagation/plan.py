@@ -17,6 +17,8 @@ from llfjax._propagation.methods import LL, Adaptive, Method, Uniform
 
 # The exact step under multiplicative noise squares a matrix of side about 2 d².
 LARGEST_MULTIPLICATIVE = 10
+# The most steps between two rows. float32 can count fixed steps up to 2²⁴.
+_BUDGETS = {"high_order": 50_000, "paper": 1_000_000, "fixed": 10_000_000}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +106,7 @@ def make_plan(
         atol_cov=options.atol_cov,
         min_step=options.min_step or 0.0,
         max_step=options.max_step or math.inf,
-        max_steps=options.max_steps or (1_000_000 if scheme == "paper" else 50_000),
+        max_steps=options.max_steps or _BUDGETS[scheme if fixed_step is None else "fixed"],
     )
 
 

@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from llfjax._core import coefficients
 from llfjax._core.arrays import epsilon
 from llfjax._core.frozen import Frozen
 from llfjax._core.linalg import sandwich
+from llfjax._core.status import Status, first_failure
 from llfjax._propagation.plan import Plan
 
 
@@ -91,6 +93,18 @@ class Outcome(NamedTuple):
         """The outcome before any step."""
         zero = jnp.int32(0)
         return Outcome(zero, jnp.zeros(()), zero, zero, next_step, jnp.ones(()))
+
+    @staticmethod
+    def before(problem: Problem, next_step: Array) -> "Outcome":
+        """The same for a scheme that steps: done if there is no way to go, and failed if the
+        longest step allowed cannot go it within the budget."""
+        plan, length = problem.plan, lax.stop_gradient(problem.interval.length)
+        longest = plan.fixed_step or plan.max_step * (2 if plan.scheme == "paper" else 1)
+        hopeless = equal_steps(length, longest) > plan.max_steps
+        return Outcome.blank(next_step)._replace(
+            status=first_failure((hopeless, Status.max_steps)),
+            reached=(length == 0).astype(length.dtype),
+        )
 
 
 def equal_steps(span: Array, longest: Array | float) -> Float[Array, ""]:
