@@ -66,7 +66,7 @@ class Parameters:
         wanted = [fixed] if isinstance(fixed, str) else list(fixed)
         if not all(isinstance(name, str) for name in wanted):
             raise TypeError(f"`fixed` takes the names of parameters, not {fixed!r}.")
-        held, known = {_dotted(name) for name in wanted}, set()
+        held, known = {_dotted(name) for name in wanted}, set[str]()
         self.names: list[str] = []
         self.fixed: dict[str, np.ndarray] = {}
         self.blocks: list[Block] = []

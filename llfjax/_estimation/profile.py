@@ -57,7 +57,7 @@ def profile(objective: Objective, best: Point, index: int, level: float, progres
     """Walk out from the estimate to each side, until the profile is below the threshold."""
     name, quantile = objective.parameters.names[index], normal_quantile(level)
     estimate = float(best.x[index])
-    points, unsure = {estimate: best}, set()
+    points, unsure = {estimate: best}, set[float]()
 
     def deviation(value: float) -> float:
         """The root of twice the fall, which a normal likelihood makes linear in `value`."""

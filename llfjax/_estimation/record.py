@@ -67,6 +67,9 @@ class Record:
             self.best = point
         self.history.append(point.log_likelihood)
         if self._bar is not None:
+            if not self._bar.n:
+                # The first step compiles the optimizer, which does not make a fit long.
+                self._bar.unpause()
             self._bar.set_postfix_str(f"log-likelihood {point.log_likelihood:.8g}", refresh=False)
             self._bar.update()
 
