@@ -11,9 +11,9 @@ import llfjax as llf
 from benchmarks import study
 from llfjax import models
 
-_DENSE_GAP, _THINNING = 0.1, 10
+_DENSE_GAP, _THINNING = 0.25, 4
 _START = 1.25
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-3
 
 
 class Case(NamedTuple):
@@ -23,12 +23,12 @@ class Case(NamedTuple):
     names: tuple[str, ...]
 
 
-# The linear examples have decayed into the noise of the sensor after ten units of time.
+# The linear examples have decayed into the noise of the sensor after eight units of time.
 CASES = {
-    "Example1": Case(10, ("a", "sigma")),
-    "Example2": Case(10, ("a", "sigma1", "sigma2")),
-    "Example3": Case(30, ("mu", "a", "sigma")),
-    "Example4": Case(30, ("mu", "omega", "sigma")),
+    "Example1": Case(8, ("a", "sigma")),
+    "Example2": Case(8, ("a", "sigma1", "sigma2")),
+    "Example3": Case(20, ("mu", "a", "sigma")),
+    "Example4": Case(20, ("mu", "omega", "sigma")),
 }
 
 
@@ -36,7 +36,7 @@ def sampled(name: str, count: int) -> dict[str, list[llf.Data]]:
     """The same paths, observed densely and sparsely."""
     model, key = getattr(models, name)(), jax.random.key(list(CASES).index(name))
     ts = model.t0 + _DENSE_GAP * np.arange(round(CASES[name].duration / _DENSE_GAP) + 1)
-    options: dict[str, Any] = {"paths": count, "scheme": study.SCHEMES[name], "step": 5e-4}
+    options: dict[str, Any] = {"paths": count, "scheme": study.SCHEMES[name], "step": 1e-3}
     ys = np.asarray(llf.simulate(model, ts, key=key, **options).data.ys)
     dense = llf.Data(ts, ys[0])
     # Padding gives a sparse series the shape of a dense one, so that both share one program.
@@ -98,10 +98,16 @@ def coverage(count: int, bar: tqdm) -> list[list[str]]:
 
 def main() -> None:
     quick = study.parser(__doc__).parse_args().quick
-    count, intervals = (5, 20) if quick else (100, 500)
+    count, intervals = (5, 20) if quick else (100, 400)
     filters = study.four_filters(_TOLERANCE)
     total = len(CASES) * len(filters) * 2 * count + intervals
     with study.running(), tqdm(total=total, unit="fit") as bar:
+        bar.set_description("coverage")
+        rows = coverage(intervals, bar)
+        noise = (0.95 * 0.05 / intervals) ** 0.5
+        title = f"Ornstein-Uhlenbeck: 95% intervals over {intervals} series (± {noise:.1%})"
+        with bar.external_write_mode():
+            study.print_table(title, ["parameter", "truth", "coverage"], rows)
         for name, case in CASES.items():
             bar.set_description(name)
             rows = [
@@ -114,12 +120,6 @@ def main() -> None:
             header = ["sampling", "filter", "converged", *values, "ms"]
             with bar.external_write_mode():
                 study.print_table(f"{name}: bias (spread) over {count} series", header, rows)
-        bar.set_description("coverage")
-        rows = coverage(intervals, bar)
-        bar.close()
-        noise = (0.95 * 0.05 / intervals) ** 0.5
-        title = f"Ornstein-Uhlenbeck: 95% intervals over {intervals} series (± {noise:.1%})"
-        study.print_table(title, ["parameter", "truth", "coverage"], rows)
 
 
 if __name__ == "__main__":
