@@ -16,13 +16,13 @@ from jaxtyping import Array
 _SIDE = 8
 _ELEMENTS = 4096
 # Past this much work in one operation, the library's speed outweighs the cost of dispatch.
-_MOST_WORK = 200_000
+_MOST_WORK = 15_000
 
 _MERGES = {"reduce_sum": jnp.add, "reduce_max": jnp.maximum, "reduce_min": jnp.minimum}
 
 
-class TooLarge(Exception):
-    """The operation is better left to a library."""
+class Unsafe(Exception):
+    """The operation needs a library, or is better left to one."""
 
 
 def product(left: Any, right: Any, axes: Any) -> Callable[[Array, Array], Array] | None:
@@ -33,8 +33,8 @@ def product(left: Any, right: Any, axes: Any) -> Callable[[Array, Array], Array]
     batch, rows, inner = ([left.shape[i] for i in g] for g in (left_batch, left_free, left_summed))
     columns = [right.shape[i] for i in right_free]
     b, m, k, n = map(math.prod, (batch, rows, inner, columns))
-    if b * m * k * n > _MOST_WORK:
-        raise TooLarge
+    if b * m * k * n > _MOST_WORK and (batch or min(m, n) > 1):
+        raise Unsafe
     if not batch and max(left.ndim, right.ndim) <= 2:
         with_vector = left.ndim + right.ndim == 3 and m * n > 1
         if with_vector or max(m, k, n) < _SIDE:
@@ -68,8 +68,8 @@ def reduction(primitive: Any, operand: Any, axes: Any) -> Callable[[Array], Arra
     """A replacement for a reduction, or `None` if it needs none."""
     if operand.size < _ELEMENTS or operand.dtype == bool:
         return None
-    if operand.size > _MOST_WORK or primitive.name not in _MERGES:
-        raise TooLarge
+    if primitive.name not in _MERGES:
+        raise Unsafe
     kept = [i for i in range(operand.ndim) if i not in axes]
     shape = [operand.shape[i] for i in kept]
     reduce = getattr(jnp, primitive.name.removeprefix("reduce_"))

@@ -2,8 +2,8 @@
 
 XLA otherwise dispatches each operation of each step, which costs more than the arithmetic of a
 small model. The hint that prevents it fails to compile around anything that XLA hands to a
-library, and under a caller's `jit` that failure cannot be caught. So a program is hinted only if
-all of it is known to be safe, after its products and sums are cut below the libraries' sizes.
+library, and under a caller's `jit` that failure cannot be caught. So only what is known to be safe
+is hinted: the whole program if possible, and otherwise each loop and block of it that is.
 """
 
 import os
@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core.primitives import closed_call_p
 from jaxtyping import Array
 
 from llfjax._engine import blocks
@@ -22,27 +23,44 @@ from llfjax._engine.unroll import BLOCK
 
 # What is safe was found by trial, so it holds for these versions alone.
 _TESTED_JAX = "0.10."
+_LOOPS = frozenset({"while", "scan"})
 _SAFE = (
     CALLS
     | MOVES
     | ELEMENTWISE
-    | {"while", "scan", "cond", "iota", "dynamic_slice", "dynamic_update_slice", "gather"}
-    | {"custom_linear_solve", "empty", "name", "optimization_barrier"}
+    | _LOOPS
+    | {"cond", "iota", "dynamic_slice", "dynamic_update_slice", "gather"}
+    | {"custom_linear_solve", "empty", "empty2", "name", "optimization_barrier"}
 )
 
 
-class _Unsafe(Exception):
-    pass
+def enabled() -> bool:
+    """Whether to use the hint at all. `LLFJAX_FAST_PATH=0` turns it off."""
+    return os.environ.get("LLFJAX_FAST_PATH") != "0" and jax.__version__.startswith(_TESTED_JAX)
 
 
 def fusible(traced: ClosedJaxpr) -> ClosedJaxpr | None:
-    """The same program in a form that can be one function, or `None` in doubt."""
-    if traced.effects or not _enabled():
-        return None
+    """The same program in a form that `as_one_function` can take, or `None` in doubt."""
     try:
-        return _rewrite(traced, {})
-    except (_Unsafe, blocks.TooLarge):
+        return _Rewriter(_safe)(traced)
+    except blocks.Unsafe:
         return None
+
+
+def fused_in_parts(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """The same program, with each of its largest safe loops and blocks as one function."""
+    whole = _Rewriter(_safe)
+
+    def part(equation: Any, rewrite: _Rewriter) -> Any:
+        if equation.primitive.name in _LOOPS or _is_block(equation):
+            try:
+                return _hinted(_safe(equation, whole, apart=False))
+            except blocks.Unsafe:
+                pass
+        equation = rewrite.inside(equation)
+        return _apart(equation) if _is_block(equation) else equation
+
+    return _Rewriter(part)(traced)
 
 
 def as_one_function(function: Callable, *args: Array) -> Any:
@@ -56,53 +74,71 @@ def as_one_function(function: Callable, *args: Array) -> Any:
         # copies see to it that none is an argument passed through.
         return jax.tree.map(jnp.copy, (results, [arg.ravel()[0] for arg in filled]))
 
-    results = jax.jit(hinted)(*(arg for arg in args if arg.size))
+    # An argument that XLA sees to be constant would be copied into the function, and so be unused.
+    filled = jax.lax.optimization_barrier([jnp.asarray(arg) for arg in args if arg.size])
+    results = jax.jit(hinted)(*filled)
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
 
 
-def _enabled() -> bool:
-    choice = os.environ.get("LLFJAX_FAST_PATH")
-    return choice == "1" or (choice != "0" and jax.__version__.startswith(_TESTED_JAX))
+class _Rewriter:
+    """Applies a rule to each equation. A shared program stays shared, so it is lowered once."""
+
+    def __init__(self, rule: Callable[[Any, "_Rewriter"], Any]) -> None:
+        self._rule = rule
+        self._done: dict[ClosedJaxpr | Jaxpr, Any] = {}
+
+    def __call__(self, item: Any) -> Any:
+        if isinstance(item, tuple) and any(isinstance(part, ClosedJaxpr) for part in item):
+            return type(item)(*map(self, item)) if hasattr(item, "_fields") else (*map(self, item),)
+        if not isinstance(item, ClosedJaxpr | Jaxpr):
+            return item
+        if item not in self._done:
+            if isinstance(item, ClosedJaxpr):
+                self._done[item] = item.replace(jaxpr=self(item.jaxpr))
+            else:
+                self._done[item] = item.replace(eqns=[self._rule(e, self) for e in item.eqns])
+        return self._done[item]
+
+    def inside(self, equation: Any) -> Any:
+        """The equation with the programs among its parameters rewritten."""
+        return equation.replace(params={key: self(item) for key, item in equation.params.items()})
 
 
-def _rewrite(item: Any, done: dict[int, Any]) -> Any:
-    """Rewrite the programs in a parameter of an equation, and leave other parameters alone."""
-    if isinstance(item, tuple) and any(isinstance(part, ClosedJaxpr) for part in item):
-        parts = [_rewrite(part, done) for part in item]
-        return type(item)(*parts) if hasattr(item, "_fields") else tuple(parts)
-    if not isinstance(item, ClosedJaxpr | Jaxpr):
-        return item
-    # Shared programs stay shared, so that each is lowered once.
-    if id(item) not in done:
-        if isinstance(item, ClosedJaxpr):
-            done[id(item)] = item.replace(jaxpr=_rewrite(item.jaxpr, done))
-        else:
-            done[id(item)] = item.replace(eqns=[_safe(equation, done) for equation in item.eqns])
-    return done[id(item)]
+def _is_block(equation: Any) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"].startswith(BLOCK)
 
 
-def _safe(equation: Any, done: dict[int, Any]) -> Any:
-    name = equation.primitive.name
-    shapes = [var.aval for var in equation.invars]
-    if any(getattr(var.aval.dtype, "kind", "") not in tuple("fiub") for var in equation.outvars):
-        raise _Unsafe
+def _safe(equation: Any, rewrite: _Rewriter, *, apart: bool = True) -> Any:
+    name, shapes = equation.primitive.name, [var.aval for var in equation.invars]
+    kinds = {getattr(var.aval.dtype, "kind", "") for var in (*equation.invars, *equation.outvars)}
+    if equation.effects or not kinds <= set("fiub"):
+        raise blocks.Unsafe
     if name in _SAFE:
-        params = {key: _rewrite(value, done) for key, value in equation.params.items()}
-        equation = equation.replace(params=params)
-        return _apart(equation) if name == "jit" and params["name"].startswith(BLOCK) else equation
+        equation = rewrite.inside(equation)
+        return _apart(equation) if apart and _is_block(equation) else equation
     replacement: Callable | None
     if name == "dot_general":
         replacement = blocks.product(*shapes, equation.params["dimension_numbers"])
     elif name in REDUCTIONS:
         replacement = blocks.reduction(equation.primitive, shapes[0], equation.params["axes"])
     else:
-        raise _Unsafe
+        raise blocks.Unsafe
     if replacement is None:
         return equation
     dtype = equation.outvars[0].aval.dtype
     block = jax.jit(lambda *args: replacement(*(arg.astype(dtype) for arg in args)))
     call = jax.make_jaxpr(block)(*shapes).eqns[0]
     return _apart(equation.replace(primitive=call.primitive, params=call.params))
+
+
+def _hinted(equation: Any) -> Any:
+    params = equation.primitive.get_bind_params(equation.params)
+
+    def run(*args: Array) -> Any:
+        return as_one_function(lambda *args: equation.primitive.bind(*args, **params), *args)
+
+    call = jax.make_jaxpr(run)(*(var.aval for var in equation.invars))
+    return equation.replace(primitive=closed_call_p, params={"call_jaxpr": call})
 
 
 def _apart(call: Any) -> Any:

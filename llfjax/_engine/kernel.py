@@ -15,7 +15,8 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from llfjax._engine.fusion import as_one_function, fusible
+from llfjax._engine import fusion
+from llfjax._engine.survey import largest
 
 # Off the fast path, lanes share the cost of dispatch in groups whose arguments and largest
 # arrays stay near the size of a cache.
@@ -91,20 +92,17 @@ def _in_turn(function: Callable, mapped: tuple[bool, ...], group: int) -> Callab
 
 
 def _for_cpu(*args: Array, traced: ClosedJaxpr, levels: Levels) -> Any:
-    fused = fusible(traced)
+    fused = fusion.fusible(traced) if fusion.enabled() else None
     function = jaxpr_as_fun(fused or traced)
-    group = 1 if fused else min(_GROUP_LANES, max(1, _GROUP_NUMBERS // _largest(traced.jaxpr)))
+    group = 1 if fused else min(_GROUP_LANES, max(1, _GROUP_NUMBERS // largest(traced.jaxpr)))
     for mapped in levels:
         function, group = _in_turn(function, mapped, group), 1
-    return as_one_function(function, *args) if fused else function(*args)
-
-
-def _largest(jaxpr: Any) -> int:
-    """The size of the largest array that a loop's body computes."""
-    inner = list(jax.extend.core.subjaxprs(jaxpr))
-    if inner:
-        return max(map(_largest, inner))
-    return max((var.aval.size for eqn in jaxpr.eqns for var in eqn.outvars), default=1) or 1
+    if fused:
+        return fusion.as_one_function(function, *args)
+    if fusion.enabled():
+        whole = jax.make_jaxpr(function)(*args) if levels else traced
+        function = jaxpr_as_fun(fusion.fused_in_parts(whole))
+    return function(*args)
 
 
 def _lower_for_cpu(context: Any, *args: Any, **params: Any) -> Any:

@@ -121,7 +121,10 @@ def update(
         method: Its closure decides how a nonlinear `observe` is treated.
         throw: Whether a failure raises `FilterError`, where the values are known.
     """
-    data = Data(_time(t, "t")[None], _row(y, "y"), _row(u, "u"))
+    y = _row(y, "y")
+    if not is_traced(y) and np.isinf(y).any():
+        raise ValueError(f"`y` must not be infinite, but it is {y[0]}. NaN marks a missing entry.")
+    data = Data(_time(t, "t")[None], y, _row(u, "u"))
     result = _one_row(_Motionless(model, *_belief(model, mean, cov)), data, method, throw)
     innovation = (result.innovation[0], result.innovation_cov[0])
     return Update(result.mean[0], result.cov[0], result.log_likelihood, *innovation, result.status)
@@ -167,11 +170,16 @@ class _Motionless(_Started):
         return coefficients.observation_cov(self.inner, t, x, u, len(self.observe(t, x, u)))
 
 
-def _one_row(model: Model, data: Data, method: Method, throw: bool) -> FilterResult:
+def _one_row(model: _Started, data: Data, method: Method, throw: bool) -> FilterResult:
     try:
         return filter(model, data, method=method, throw=throw)
     except FilterError as error:
         raise FilterError(error.status, None, error.time) from None
+    except ValueError as error:
+        # The user knows neither the wrapper nor the rows.
+        message = str(error).replace(type(model).__name__, type(model.inner).__name__)
+        message = message.replace(" at row 0", "").replace("each observation in `ys`", "`y`")
+        raise ValueError(message) from None
 
 
 def _belief(model: Model, mean: Any, cov: Any) -> tuple[Array, Array]:

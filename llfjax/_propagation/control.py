@@ -1,15 +1,17 @@
 """The step controller of the high-order schemes. It also decides when a model has turned stiff."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from llfjax._core.status import Status
 from llfjax._engine.unroll import unrolled
-from llfjax._propagation import tolerance
-from llfjax._propagation.layout import pack, unpack
+from llfjax._propagation import layout, tolerance
+from llfjax._propagation.layout import Packed, pack, unpack
 from llfjax._propagation.problem import Outcome, Problem, equal_steps, moved, unresolved
 from llfjax._propagation.runge_kutta import STABLE_STEP, Trial
 from llfjax._propagation.stiff_solve import cost_in_explicit_steps
@@ -48,7 +50,7 @@ class Progress(NamedTuple):
 
 
 @unrolled
-def begin(problem: Problem, rate: Array, carried: Array, care: Array) -> tuple[Limits, Progress]:
+def begin(problem: Problem, rate: Packed, carried: Array, care: Array) -> tuple[Limits, Progress]:
     """The first step, from the one that the previous interval ended with."""
     plan, length = problem.plan, problem.interval.length
     floors, fastest = tolerance.first_floors(problem)
@@ -58,7 +60,7 @@ def begin(problem: Problem, rate: Array, carried: Array, care: Array) -> tuple[L
         step = _fit(problem, jnp.zeros(()), jnp.minimum(carried / length, limits.stable))
     else:
         step = 1 / equal_steps(length, plan.fixed_step)
-    broken = ~(jnp.isfinite(rate).all() & jnp.isfinite(fastest)) & (length > 0)
+    broken = ~(jnp.isfinite(_total(rate)) & jnp.isfinite(fastest)) & (length > 0)
     outcome = Outcome.before(problem, carried)
     outcome = outcome._replace(status=jnp.where(broken, jnp.int32(Status.overflow), outcome.status))
     return limits, Progress(outcome, step, floors, jnp.int32(0), step > limits.stable)
@@ -66,16 +68,16 @@ def begin(problem: Problem, rate: Array, carried: Array, care: Array) -> tuple[L
 
 @unrolled
 def judge(
-    problem: Problem, limits: Limits, progress: Progress, old: Array, trial: Trial
+    problem: Problem, limits: Limits, progress: Progress, old: Packed, trial: Trial
 ) -> tuple[Bool[Array, ""], Progress]:
     """Whether to accept a trial, and what to try next."""
     plan, length = problem.plan, problem.interval.length
     outcome, step = progress.outcome, progress.step
-    new = unpack(plan, trial.vector)
+    new = unpack(plan, trial.end)
     weights = pack(
         tolerance.weights(problem, progress.floors, unpack(plan, old), new, step, limits.care)
     )
-    error = jnp.abs(weights * trial.error).max()
+    error = _largest(weights, trial.error)
     explicit, finite = trial.probe is not None, jnp.isfinite(error)
     streak, next_step = progress.streak, outcome.next_step
 
@@ -95,11 +97,11 @@ def judge(
         next_step = jnp.where(accept & (outcome.accepted == 0), first, next_step)
         stiff = progress.stiff
         if trial.probe is not None:
-            cause, effect = (jnp.square(weights * part).sum() for part in trial.probe)
-            near = (effect > _NEAR_LIMIT**2 * cause) | (wish > limits.stable)
+            cause, effect = (_largest(weights, part) for part in trial.probe)
+            near = (effect > _NEAR_LIMIT * cause) | (wish > limits.stable)
             streak = jnp.where(accept, jnp.maximum(streak + jnp.where(near, 1, -1), 0), streak)
             wish = jnp.minimum(wish, limits.stable)
-            patience = _STIFF_STEPS * cost_in_explicit_steps(len(old))
+            patience = _STIFF_STEPS * cost_in_explicit_steps(layout.length(old))
             stiff = (streak >= _STREAK) & (1 - reached > patience * wish)
         step = _fit(problem, reached, wish)
         spent = outcome.accepted + outcome.rejected + 1 >= plan.max_steps
@@ -117,6 +119,17 @@ def judge(
         jnp.where(accept, new.mean, 0), jnp.where(accept, tolerance.variances(problem, new), 0)
     )
     return accept, Progress(outcome, step, floors, streak.astype(jnp.int32), stiff)
+
+
+def _total(packed: Packed) -> Array:
+    return sum(part.sum() for part in jax.tree.leaves(packed))
+
+
+def _largest(weights: Packed, values: Packed) -> Array:
+    """The largest weighted entry. The columns go first, because they can go side by side."""
+    parts = jax.tree.leaves(jax.tree.map(lambda w, v: jnp.abs(w * v), weights, values))
+    first, *rest = (part.max(0) if part.ndim == 2 else part for part in parts)
+    return functools.reduce(jnp.maximum, rest, first).max()
 
 
 def _fit(problem: Problem, reached: Array, wish: Array) -> Array:

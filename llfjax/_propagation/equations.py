@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from llfjax._core.linalg import add_diagonal, symmetric
 from llfjax._engine.unroll import unrolled
 from llfjax._propagation.curvature import curvature, sum_over_states
-from llfjax._propagation.layout import pack, unpack
+from llfjax._propagation.layout import Packed, pack, unpack
 from llfjax._propagation.problem import Moments, Problem
 
 # From this size on, constant noise is squared once for an interval and not at every stage.
@@ -25,10 +25,10 @@ _SQUARE_ONCE = 6
 
 
 @unrolled
-def rates(problem: Problem, noise: Array | None, position: Array, vector: Array) -> Array:
+def rates(problem: Problem, noise: Array | None, position: Array, packed: Packed) -> Packed:
     """The time derivative of the packed moments. `noise` is what `constant_noise` gave."""
     plan, size = problem.plan, problem.plan.form.size
-    moments = unpack(plan, vector)
+    moments = unpack(plan, packed)
     mean, cov, transition = moments
     total = problem.total(moments)
     drift = functools.partial(problem.drift, position)

@@ -12,18 +12,18 @@ from llfjax._engine.loop import loop
 from llfjax._engine.unroll import unrolled
 from llfjax._propagation import control, stiff_solve, tolerance
 from llfjax._propagation.equations import constant_noise, rates
-from llfjax._propagation.layout import pack, unpack
+from llfjax._propagation.layout import flatten, length, pack, unflatten, unpack
 from llfjax._propagation.problem import Moments, Outcome, Problem
 from llfjax._propagation.repair import repair
 from llfjax._propagation.rosenbrock import stiff_step
-from llfjax._propagation.runge_kutta import explicit_step
+from llfjax._propagation.runge_kutta import Rates, Trial, explicit_step
 
 
 def integrate(problem: Problem, carried: Array, care: Array) -> tuple[Moments, Outcome]:
     """Cross the interval, starting with the step `carried`, to tolerances divided by `care`."""
     noise = constant_noise(problem)
-    vector = _pack_start(problem)
-    state = (vector, rates(problem, noise, jnp.zeros(()), vector))
+    start = _pack_start(problem)
+    state = (start, rates(problem, noise, jnp.zeros(()), start))
     limits, progress = control.begin(*lax.stop_gradient((problem, state[1], carried, care)))
     given = (problem, noise, limits)
     state, progress = loop(
@@ -51,24 +51,29 @@ _unpack = unrolled(unpack)
 @functools.partial(jax.jit, static_argnums=0)
 def _trial(stiff: bool, given: Any, state: Any, progress: control.Progress) -> tuple[Any, ...]:
     problem, noise, limits = given
-    form, position = problem.plan.form, progress.outcome.reached
-    scheme: Any = explicit_step
+    scheme = functools.partial(explicit_step, rolled=problem.plan.form.costly)
     if stiff:
-        scheme = functools.partial(
-            stiff_step,
-            factorize=_factorizer(*lax.stop_gradient((problem, state[0])), progress),
-            varies=form.drift_varies or form.noise_varies,
-        )
-    step = progress.step * problem.interval.length
-    trial = scheme(functools.partial(rates, problem, noise), position, progress.step, step, *state)
+        scheme = functools.partial(_stiff_step, problem, progress)
+    step = (progress.outcome.reached, progress.step, progress.step * problem.interval.length)
+    trial = scheme(functools.partial(rates, problem, noise), *step, *state)
     verdict = control.judge(*lax.stop_gradient((problem, limits, progress, state[0], trial)))
-    return (trial.vector, trial.rate), *verdict
+    return (trial.end, trial.rate), *verdict
 
 
-def _factorizer(problem: Problem, vector: Array, progress: control.Progress) -> Any:
+def _stiff_step(problem: Problem, progress: control.Progress, rates: Rates, *args: Any) -> Trial:
+    plan, (*step, start, rate) = problem.plan, args
+
     def scales() -> tuple[Array, Array]:
-        moments, tiny = unpack(problem.plan, vector), jnp.zeros(())
-        weights = tolerance.weights(problem, progress.floors, moments, moments, tiny, tiny + 1)
-        return jax.jacfwd(problem.drift, 1)(progress.outcome.reached, moments.mean), pack(weights)
+        fixed, moments = lax.stop_gradient((problem, unpack(plan, start)))
+        weights = tolerance.weights(fixed, progress.floors, moments, moments, 0.0, 1.0)
+        return jax.jacfwd(fixed.drift, 1)(progress.outcome.reached, moments.mean), flatten(weights)
 
-    return functools.partial(stiff_solve.factorize, problem.plan, len(vector), scales)
+    trial = stiff_step(
+        lambda position, vector: flatten(rates(position, unflatten(plan, vector))),
+        *step,
+        flatten(start),
+        flatten(rate),
+        factorize=functools.partial(stiff_solve.factorize, plan, length(start), scales),
+        varies=plan.form.drift_varies or plan.form.noise_varies,
+    )
+    return jax.tree.map(functools.partial(unflatten, plan), trial)

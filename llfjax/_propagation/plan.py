@@ -6,17 +6,20 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
 from llfjax._core import coefficients
 from llfjax._core.arrays import epsilon, working_dtype
 from llfjax._core.frozen import Frozen
 from llfjax._engine.degree import degree
+from llfjax._engine.survey import first_overrun, work
 from llfjax._propagation.methods import LL, Adaptive, Method, Uniform
 
 # The exact step under multiplicative noise squares a matrix of side about 2 d².
 LARGEST_MULTIPLICATIVE = 10
+# The numbers that the drift computes along all columns of the covariance, in a costly model.
+_COSTLY = 300
 # The most steps between two rows. float32 can count fixed steps up to 2²⁴.
 _BUDGETS = {"high_order": 50_000, "paper": 1_000_000, "fixed": 10_000_000}
 
@@ -35,6 +38,8 @@ class Form:
     # Linear, with one exponential for all intervals of the same length.
     repeats: bool
     uses_clock: bool
+    # Whether the model's own arithmetic outweighs the overhead of a loop.
+    costly: bool
 
     @property
     def additive(self) -> bool:
@@ -113,11 +118,22 @@ def make_plan(
 def degrees(function: Callable, model: Frozen, size: int, inputs: int) -> Callable[[str], float]:
     """The degree of `function(model, t, x, u)`, jointly in any of the letters of `"txu"`."""
 
+    traced = _trace(function, model, size, inputs)
+    return lambda letters: degree(traced, ["t" in letters, "x" in letters, "u" in letters])
+
+
+def _trace(function: Callable, model: Frozen, size: int, inputs: int) -> ClosedJaxpr:
     def of_arguments(t: Array, x: Array, u: Array) -> Array:
         return function(model.thaw(), t, x, u)
 
-    traced = jax.make_jaxpr(of_arguments)(jnp.zeros(()), jnp.zeros(size), jnp.zeros(inputs))
-    return lambda letters: degree(traced, ["t" in letters, "x" in letters, "u" in letters])
+    shapes = [jax.ShapeDtypeStruct(shape, working_dtype()) for shape in ((), (size,), (inputs,))]
+    traced = jax.make_jaxpr(of_arguments)(*shapes)
+    if overrun := first_overrun(traced):
+        raise ValueError(
+            f"A method of the model reads index {overrun[0]} of an array of length {overrun[1]}. "
+            f"The state has shape {(size,)} and the inputs have shape {(inputs,)}."
+        )
+    return traced
 
 
 def _form(model: Frozen, size: int, inputs: int, ramped: bool) -> Form:
@@ -140,4 +156,5 @@ def _form(model: Frozen, size: int, inputs: int, ramped: bool) -> Form:
         linear=linear,
         repeats=repeats,
         uses_clock=max(drift("t"), noise("t")) > 0,
+        costly=size * work(_trace(coefficients.drift, model, size, inputs).jaxpr) > _COSTLY,
     )

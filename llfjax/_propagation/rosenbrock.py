@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from llfjax._propagation.runge_kutta import Rates, Trial
+from llfjax._propagation.runge_kutta import Trial
 
 _GAMMA = 0.25
-_LAST = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
+_LAST = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895]
 # Row i makes the point that follows stage i, at the node of the same index.
 _POINTS = [
     [1.544],
@@ -32,7 +32,8 @@ _COUPLINGS = [
     [-2.430093356833875, -0.2063599157091915],
     [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
     [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
-    [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
+    [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136,
+     -6.058818238834054],
 ]  # fmt: skip
 _TIME_WEIGHTS = [0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0]
 
@@ -41,7 +42,7 @@ Factorize = Callable[[Callable[[Array], Array], Array], Callable[[Array], Array]
 
 
 def stiff_step(
-    rates: Rates,
+    rates: Callable[[Array, Array], Array],
     position: Array,
     fraction: Array,
     step: Array,
@@ -51,7 +52,7 @@ def stiff_step(
     factorize: Factorize,
     varies: bool,
 ) -> Trial:
-    """Advance like `explicit_step`. The rates depend on the position only if `varies`."""
+    """Advance a vector like `explicit_step`. The rates depend on the position only if `varies`."""
 
     def jacobian(direction: Array) -> Array:
         return jax.jvp(lambda z: rates(position, z), (vector,), (direction,))[1]

@@ -1,11 +1,17 @@
 """The explicit step: Tsitouras's pair of orders 5 and 4 (2011)."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxtyping import Array, Float
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
-Rates = Callable[[Array, Array], Array]
+from llfjax._propagation.layout import Packed
+
+Rates = Callable[[Array, Packed], Packed]
 
 # The longest stable step, times the fastest rate of decay, with some room.
 STABLE_STEP = 3.0
@@ -30,26 +36,63 @@ _ERROR = (-0.001780011052225777, -0.0008164344596567469, 0.007880878010261995,
 class Trial(NamedTuple):
     """A step that the controller has yet to judge."""
 
-    vector: Float[Array, " n"]
-    rate: Float[Array, " n"]
-    error: Float[Array, " n"]
-    # From an explicit step: a small change of the vector, and the change that it makes to a step.
+    end: Packed
+    rate: Packed
+    error: Packed
+    # From an explicit step: a small change of the moments, and the change that it makes to a step.
     # Their ratio shows how near the step is to its limit of stability.
-    probe: tuple[Float[Array, " n"], Float[Array, " n"]] | None
+    probe: tuple[Packed, Packed] | None
 
 
 def explicit_step(
-    rates: Rates, position: Array, fraction: Array, step: Array, vector: Array, rate: Array
+    rates: Rates,
+    position: Array,
+    fraction: Array,
+    step: Array,
+    start: Packed,
+    rate: Packed,
+    *,
+    rolled: bool,
 ) -> Trial:
-    """Advance by the time `step`, which is a `fraction` of the interval, from a known rate."""
-    points, slopes = [vector], [rate]
-    for node, weights in zip(_NODES, _STAGES, strict=True):
-        points.append(vector + step * _combine(weights, slopes))
-        slopes.append(rates(position + node * fraction, points[-1]))
-    probe = (points[-1] - points[-2], step * (slopes[-1] - slopes[-2]))
-    return Trial(points[-1], slopes[-1], step * _combine(_ERROR, slopes), probe)
+    """Advance by the time `step`, which is a `fraction` of the interval, from a known rate.
+
+    If `rolled`, the stages are a loop, which compiles the rates once at some cost for each stage.
+    """
+
+    def combine(weights: Any, *slopes: Packed) -> Packed:
+        def weighted(*parts: Array) -> Array:
+            first, *rest = (weight * part for weight, part in zip(weights, parts, strict=True))
+            return step * sum(rest, start=first)
+
+        return jax.tree.map(weighted, *slopes)
+
+    def stage(node: Any, weights: Any, slopes: list[Packed]) -> tuple[Packed, Packed]:
+        point = jax.tree.map(lax.add, start, combine(weights, *slopes))
+        return point, rates(position + node * fraction, point)
+
+    def rolled_stage(carry: tuple[Packed, Packed], row: tuple[Array, ...]) -> tuple[Any, None]:
+        index, node, weights = row
+        point, slope = stage(node, weights, _unstack(carry[1])[:-1])
+        store = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return (point, jax.tree.map(store, carry[1], slope)), None
+
+    if rolled:
+        table = [(*row, *[0] * (6 - len(row))) for row in _STAGES]
+        rows = (jnp.arange(1, 7), jnp.array(_NODES, step.dtype), jnp.array(table, step.dtype))
+        stacked = jax.tree.map(lambda part: jnp.broadcast_to(part, (7, *part.shape)), rate)
+        (end, stacked), _ = lax.scan(rolled_stage, (start, stacked), rows)
+        slopes = _unstack(stacked)
+    else:
+        slopes = [rate]
+        for node, weights in zip(_NODES, _STAGES, strict=True):
+            end, slope = stage(node, weights, slopes)
+            slopes.append(slope)
+    # The last two stages are at the same time, so they differ only by where they stand.
+    apart = [a - b for a, b in zip(_STAGES[-1], (*_STAGES[-2], 0), strict=True)]
+    probe = (combine(apart, *slopes[:-1]), combine((-1.0, 1.0), *slopes[-2:]))
+    return Trial(end, slopes[-1], combine(_ERROR, *slopes), probe)
 
 
-def _combine(weights: tuple[float, ...], slopes: list[Array]) -> Array:
-    first, *rest = (weight * slope for weight, slope in zip(weights, slopes, strict=True))
-    return sum(rest, start=first)
+def _unstack(stacked: Packed) -> list[Packed]:
+    parts, structure = jax.tree.flatten(stacked)
+    return [structure.unflatten(own) for own in zip(*map(jnp.unstack, parts), strict=True)]

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from llfjax._core.arrays import epsilon
 from llfjax._core.linalg import add_diagonal, inverse, sandwich, symmetric
-from llfjax._propagation.layout import pack, unpack
+from llfjax._propagation.layout import flatten, unflatten, unpack
 from llfjax._propagation.plan import Plan
 from llfjax._propagation.problem import Moments
 from llfjax._propagation.tolerance import fastest_rate
@@ -55,8 +55,8 @@ def factorize(
         )
 
     def symmetric_system(x: Array) -> Array:
-        moments = unpack(plan, x)
-        return x - coefficient * jacobian(pack(moments._replace(cov=symmetric(moments.cov))))
+        moments = _moments(plan, x)
+        return x - coefficient * jacobian(flatten(moments._replace(cov=symmetric(moments.cov))))
 
     drift_jacobian, weights = scales()
     scaled = lax.stop_gradient(coefficient * drift_jacobian)
@@ -76,11 +76,17 @@ def factorize(
     )
 
 
+def _moments(plan: Plan, vector: Array) -> Moments:
+    return unpack(plan, unflatten(plan, vector))
+
+
 def _approximate(plan: Plan, of_mean: Array, shifted: Array, shift: Array, right: Array) -> Array:
-    mean, cov, transition = unpack(plan, right)
+    mean, cov, transition = _moments(plan, right)
     even = symmetric(cov)
     cov = _lyapunov(shifted, shift, even) + (cov - even)
-    return pack(Moments(of_mean @ mean, cov, None if transition is None else of_mean @ transition))
+    return flatten(
+        Moments(of_mean @ mean, cov, None if transition is None else of_mean @ transition)
+    )
 
 
 def _lyapunov(shifted: Array, shift: Array, right: Array) -> Float[Array, "d d"]:

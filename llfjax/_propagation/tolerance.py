@@ -1,6 +1,6 @@
 """What an error is measured against: the state's own spread, so that units do not matter."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ def variances(problem: Problem, moments: Moments) -> Float[Array, " d"]:
 
 
 def weights(
-    problem: Problem, floors: Floors, old: Moments, new: Moments, fraction: Array, care: Array
+    problem: Problem, floors: Floors, old: Moments, new: Moments, fraction: Any, care: Any
 ) -> Moments:
     """One over the error allowed in each entry of a step. `care` divides the tolerances."""
     plan = problem.plan
