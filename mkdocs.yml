@@ -1,0 +1,56 @@
+site_name: llfjax
+site_description: Continuous-discrete filters for stochastic differential equations, in JAX
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+
+nav:
+  - Home: index.md
+  - Using it:
+      - Writing a model: model.md
+      - Data: data.md
+      - Fitting: fitting.md
+      - Checking and plotting: checking.md
+      - Simulation: simulation.md
+      - Choosing a method: methods.md
+      - Failures and limits: failures.md
+      - Scale: scale.md
+      - Migrating: migrating.md
+  - Measurements:
+      - Speed: speed.md
+      - The paper's study: paper.md
+      - Studies: studies.md
+  - Inside:
+      - Mathematics: mathematics.md
+      - Architecture: architecture.md
+  - Reference: reference.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
