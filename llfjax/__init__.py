@@ -13,6 +13,8 @@ from llfjax._estimation.fitting import fit
 from llfjax._estimation.profile import Profile
 from llfjax._estimation.result import FitResult
 from llfjax._inference.augmentation import augment
+from llfjax._inference.chunks import in_chunks
+from llfjax._inference.devices import distribute
 from llfjax._inference.filtering import filter, log_likelihood
 from llfjax._inference.forecasting import forecast
 from llfjax._inference.online import Prediction, Update, predict, update
@@ -46,9 +48,11 @@ __all__ = [
     "augment",
     "datasets",
     "diagnose",
+    "distribute",
     "filter",
     "fit",
     "forecast",
+    "in_chunks",
     "log_likelihood",
     "models",
     "param",

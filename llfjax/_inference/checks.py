@@ -4,7 +4,9 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from llfjax._core import coefficients
@@ -17,6 +19,18 @@ from llfjax._propagation.plan import degrees
 
 # These say that the call was malformed, and not that the filter met trouble on its way.
 _MALFORMED = (Status.invalid_initial, Status.invalid_observation_cov, Status.coarse_time)
+_FAILED = tuple(status for status in Status if status != Status.ok)
+
+
+class MalformedSeries(ValueError):
+    """The model gives a covariance that is not one, for one series of a batch."""
+
+    def __init__(self, message: str, series: int) -> None:
+        super().__init__(message, series)
+        self.series = series
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} This is in series {self.series}."
 
 
 def check_covariance(cov: Any, name: str) -> None:
@@ -48,12 +62,14 @@ def check_covariance(cov: Any, name: str) -> None:
         )
 
 
-def check_model_values(model: Frozen, data: Data, row: int = 0, series: int = 0) -> None:
-    """Refuse a bad initial state, or a bad `observation_cov` at one row."""
-    t0, ts, inputs, ys = (
-        _local(array)[series] if data.is_batch else _local(array)
-        for array in (data.t0, data.ts, data.inputs, data.ys)
-    )
+def check_model_values(model: Frozen, data: Data) -> None:
+    """Refuse a bad initial state, or a bad `observation_cov` at the first row."""
+    if data.ys.size:
+        _check_series(model, _one_series(data, data, 0), 0)
+
+
+def _check_series(model: Frozen, data: Data, row: int) -> None:
+    t0, ts, inputs, ys = data.t0, data.ts, data.inputs, data.ys
     name, present = type(model.thaw()).__name__, ~np.isnan(ys[row])
     mean, cov, noise = _evaluate(model, t0, inputs[0], ts[row], inputs[row], len(present))
     if not np.isfinite(mean).all():
@@ -76,32 +92,69 @@ def _evaluate(model: Frozen, t0: Array, u0: Array, t: Array, u: Array, size: int
 
 def raise_if_malformed(model: Frozen, data: Data, report: Report) -> None:
     """Raise `ValueError` if a run has shown that the call was at fault."""
-    status = _local(report.status).reshape(-1)
-    if not status.any():
+    series = _first(report.status, _MALFORMED)
+    if series is None:
         return
-    for series in np.flatnonzero(np.isin(status, _MALFORMED))[:1]:
-        if status[series] == Status.coarse_time:
-            raise ValueError(f"`ts`: {Status.coarse_time.cause}. {Status.coarse_time.remedy}")
-        check_model_values(model, data, _local(report.row).reshape(-1)[series], series)
+    own, status, row = _one_series((data, report.status, report.row), data, series)
+    if status == Status.coarse_time:
+        raise ValueError(f"`ts`: {Status.coarse_time.cause}. {Status.coarse_time.remedy}")
+    try:
+        _check_series(model, own, int(row))
+    except ValueError as error:
+        if not data.is_batch:
+            raise
+        raise MalformedSeries(str(error), series) from None
 
 
 def raise_failure(data: Data, report: Report) -> None:
     """Raise `FilterError` for the first series that failed, if one did."""
-    status = _local(report.status).reshape(-1)
-    if not status.any():
+    series = _first(report.status, _FAILED)
+    if series is None:
         return
-    series = int(np.flatnonzero(status)[0])
-    row, reached = (_local(part).reshape(-1)[series] for part in (report.row, report.reached))
-    start, times = (jax.tree.map(_local, t).exact() for t in (data._start, data._times))
-    times = np.append(start.reshape(-1)[series], times.reshape(len(status), -1)[series])
+    parts = (data._start, data._times, report.status, report.row, report.reached)
+    start, rows, status, row, reached = _one_series(parts, data, series)
+    times = np.append(start.exact(), rows.exact())
     time = times[row] + float(reached) * (times[row + 1] - times[row])
     which = series if data.is_batch else None
-    raise FilterError(Status(status[series]), int(row), float(time), which)
+    raise FilterError(Status(int(status)), int(row), float(time), which)
 
 
-def _local(array: Any) -> np.ndarray:
-    """The part of an array that this host holds."""
-    if getattr(array, "is_fully_addressable", True):
-        return np.asarray(array)
-    shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
-    return np.concatenate([shard.data for shard in shards])
+def _first(status: Array, causes: tuple[Status, ...]) -> int | None:
+    """The first series with one of these causes. Every host learns of it, so that all raise and
+    none is left waiting for the others."""
+    if not status.is_fully_addressable:
+        index = int(_on_every_host(_lowest, status, np.array(causes, np.int32)))
+        return index if index < len(status) else None
+    codes = np.asarray(status)
+    found = np.flatnonzero(np.isin(codes, causes)) if codes.any() else ()
+    return int(found[0]) if len(found) else None
+
+
+def _one_series(tree: Any, data: Data, series: int) -> Any:
+    """One series of each array that has the batch axes of `data`, in NumPy."""
+    index = np.unravel_index(series, data.t0.shape)
+
+    def fetch(array: Any) -> np.ndarray:
+        if getattr(array, "is_fully_addressable", True):
+            return np.asarray(array)[index]
+        if array.size == 0:
+            return np.zeros(array.shape[1:], array.dtype)
+        return _on_every_host(_entry, array, series)
+
+    return jax.tree.map(fetch, tree)
+
+
+def _on_every_host(function: Any, array: Any, argument: Any) -> np.ndarray:
+    everywhere = array.sharding.update(spec=PartitionSpec())
+    return np.asarray(jax.jit(function, out_shardings=everywhere)(array, argument))
+
+
+def _lowest(status: Array, causes: Array) -> Array:
+    found = (status[:, None] == causes[None]).any(1)
+    return jnp.where(found, jnp.arange(len(status)), len(status)).min()
+
+
+def _entry(array: Array, index: Array) -> Array:
+    # As a sum, so that the rest of the array stays where it is.
+    chosen = jnp.expand_dims(jnp.arange(len(array)) == index, range(1, array.ndim))
+    return jnp.where(chosen, array, 0).sum(0)
