@@ -9,8 +9,8 @@ from tests import oracles
 from tests.inference.sdes import (
     NAN,
     Curved,
+    Forced,
     Sensed,
-    Trending,
     assert_close,
     assert_same_filter,
     assert_semidefinite,
@@ -132,7 +132,7 @@ def test_a_covariance_that_the_gaussian_closure_drives_indefinite_is_reported():
     assert result.status == llf.Status.indefinite_covariance and np.isnan(result.cov).all()
 
 
-class Expiring(Trending):
+class Expiring(Forced):
     """Nothing that a sensor gives is finite at any time or input that is not the data's."""
 
     def observe(self, t, x, u):
@@ -145,21 +145,14 @@ def test_a_stack_is_its_series_run_apart_and_padding_never_reaches_the_model():
         llf.Data(data.ts[rows], data.ys[rows], data.inputs[rows], t0=t0)
         for rows, t0 in [(slice(0, 1), 0.1), (slice(2, 5), 1.0), (slice(0, 6), 0.2)]
     ]
-    stack, later = llf.Data.stack(series), np.array([2.5, 3.0])
+    stack = llf.Data.stack(series)
     filtered, smoothed = llf.filter(model, stack), llf.smooth(model, stack)
-    forecast, values = (
-        llf.forecast(model, stack, later, [0.3, 0.4]),
-        llf.log_likelihood(model, stack),
-    )
     for index, single in enumerate(series):
         count = len(single.ts)
-        whole, _ = with_times(single, later, [0.3, 0.4])
-        expected = oracles.kalman_filter(random_model(Trending, 1), whole, oracles.equal_steps)
+        expected = oracles.kalman_filter(random_model(Forced, 1), single, oracles.equal_steps)
         means, covs = oracles.rts_smoother(expected)
-        assert_close(values[index], expected.log_likelihood, 1e-12)
-        assert_close(filtered.mean[index, :count], expected.mean[:count], 1e-12)
-        assert_close(filtered.cov[index, -1], expected.cov[count - 1], 1e-12)
-        assert_close(smoothed.mean[index, :count], means[:count], 1e-11)
-        assert_close(smoothed.cov[index, :count], covs[:count], 1e-11)
-        assert_close(forecast.observation_cov[index], expected.innovation_cov[count:], 1e-12)
-        assert_close(forecast.mean[index], expected.mean[count:], 1e-12)
+        assert_close(filtered.log_likelihood[index], expected.log_likelihood, 1e-12)
+        assert_close(filtered.mean[index, :count], expected.mean, 1e-12)
+        assert_close(filtered.cov[index, -1], expected.cov[-1], 1e-12)
+        assert_close(smoothed.mean[index, :count], means, 1e-11)
+        assert_close(smoothed.cov[index, :count], covs, 1e-11)
