@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
-from scipy import optimize, special
+from scipy import optimize
 
 from llfjax._estimation.lbfgs import minimize
 from llfjax._estimation.objective import Objective, Point
 from llfjax._estimation.record import Record, Stop, progress_bar
 from llfjax._estimation.survey import probe_entry
+from llfjax._inference.results import half_width
 
 _MOST_POINTS = 30
 # The aim for the spacing of the points, in standard errors.
@@ -46,16 +47,9 @@ class Profile:
     interval: tuple[float, float]
 
 
-def normal_quantile(level: float) -> float:
-    """How many standard errors an interval of this level reaches to each side."""
-    if not 0 < level < 1:
-        raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(special.ndtri((1 + level) / 2))
-
-
 def profile(objective: Objective, best: Point, index: int, level: float, progress: bool) -> Profile:
     """Walk out from the estimate to each side, until the profile is below the threshold."""
-    name, quantile = objective.parameters.names[index], normal_quantile(level)
+    name, quantile = objective.parameters.names[index], half_width(level)
     estimate = float(best.x[index])
     points, unsure = {estimate: best}, set[float]()
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from llfjax._estimation.objective import Objective, Point
-from llfjax._estimation.profile import Profile, normal_quantile, profile
+from llfjax._estimation.profile import Profile, profile
 from llfjax._estimation.summary import Summary
 from llfjax._estimation.uncertainty import (
     NOT_AT_MAXIMUM,
@@ -19,6 +19,7 @@ from llfjax._estimation.uncertainty import (
     Uncertainty,
     uncertainty,
 )
+from llfjax._inference.results import half_width
 
 # A Hessian costs a gradient for each parameter, and a network's is singular anyway.
 _MOST_IN_SUMMARY, _MOST_IN_HESSIAN = 64, 500
@@ -106,7 +107,7 @@ class FitResult:
                 at the bounds, and NaN for a flagged parameter. `"profile"` calls `profile`,
                 which is slower, and better for a skewed likelihood or near a bound.
         """
-        quantile = normal_quantile(level)
+        quantile = half_width(level)
         if kind == "profile":
             return {name: self.profile(name, level).interval for name in self.names}
         if kind != "wald":
@@ -126,7 +127,7 @@ class FitResult:
 
         With more than 64 fitted numbers it lists large arrays by size and computes no errors.
         """
-        normal_quantile(level)
+        half_width(level)
         header = ["parameter", "estimate", "std. error", f"[{50 - 50 * level:.4g}%"]
         rows, notes = [[*header, f"{50 + 50 * level:.4g}%]", ""]], []
         if len(self.names) <= _MOST_IN_SUMMARY:
