@@ -113,7 +113,8 @@ def is_covariance(cov: Float[Array, "n *n"]) -> Bool[Array, ""]:
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of `I - hJ` for a stable `J`, by Gauss-Jordan elimination.
 
-    Such a matrix needs no pivoting, and without it the result is the same in any units.
+    Without pivoting the result is the same in any units. A pivot is small only by coincidence,
+    near one length of step, and the step that it spoils fails its error test.
     """
     size = len(matrix)
 

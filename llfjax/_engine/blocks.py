@@ -81,6 +81,21 @@ def reduction(primitive: Any, operand: Any, axes: Any) -> Callable[[Array], Arra
     return replacement
 
 
+def window(indices: Any, params: dict[str, Any]) -> Callable[[Array, Array, Array], Array]:
+    """A replacement for a scatter of one window, which is what `vmap` makes of a slice's update."""
+    axes = params["dimension_numbers"]
+    clipped = params["mode"] == lax.GatherScatterMode.CLIP
+    if indices.ndim != 1 or axes.inserted_window_dims or axes.operand_batching_dims or not clipped:
+        raise Unsafe
+
+    def replacement(array: Array, indices: Array, update: Array) -> Array:
+        starts = dict(zip(axes.scatter_dims_to_operand_dims, indices, strict=True))
+        corner = [starts.get(axis, jnp.zeros((), indices.dtype)) for axis in range(array.ndim)]
+        return lax.dynamic_update_slice(array, update, corner, allow_negative_indices=False)
+
+    return replacement
+
+
 def _in_pieces(reduce: Callable, merge: Callable, rows: Array) -> Array:
     """Reduce each row, folding it in half until it is short enough."""
     while rows.size >= _ELEMENTS and rows.shape[1] > 1:

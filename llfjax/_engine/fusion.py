@@ -13,16 +13,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 from jax.extend.core.primitives import closed_call_p
 from jaxtyping import Array
 
 from llfjax._engine import blocks
 from llfjax._engine.primitives import CALLS, ELEMENTWISE, MOVES, REDUCTIONS
+from llfjax._engine.survey import operations
 from llfjax._engine.unroll import BLOCK
 
 # What is safe was found by trial, so it holds for these versions alone.
 _TESTED_JAX = "0.10."
+# The time to compile one function grows much faster than its size.
+_LARGEST_WHOLE, _LARGEST_PART = 2600, 1000
 _LOOPS = frozenset({"while", "scan"})
 _SAFE = (
     CALLS
@@ -42,7 +45,7 @@ def enabled() -> bool:
 def fusible(traced: ClosedJaxpr) -> ClosedJaxpr | None:
     """The same program in a form that `as_one_function` can take, or `None` in doubt."""
     try:
-        return _Rewriter(_safe)(traced)
+        return _Rewriter(_safe)(traced) if operations(traced.jaxpr) <= _LARGEST_WHOLE else None
     except blocks.Unsafe:
         return None
 
@@ -52,7 +55,8 @@ def fused_in_parts(traced: ClosedJaxpr) -> ClosedJaxpr:
     whole = _Rewriter(_safe)
 
     def part(equation: Any, rewrite: _Rewriter) -> Any:
-        if equation.primitive.name in _LOOPS or _is_block(equation):
+        small = sum(map(operations, jaxprs_in_params(equation.params))) <= _LARGEST_PART
+        if small and (equation.primitive.name in _LOOPS or _is_block(equation)):
             try:
                 return _hinted(_safe(equation, whole, apart=False))
             except blocks.Unsafe:
@@ -116,6 +120,8 @@ def _safe(equation: Any, rewrite: _Rewriter, *, apart: bool = True) -> Any:
     if name in _SAFE:
         equation = rewrite.inside(equation)
         return _apart(equation) if apart and _is_block(equation) else equation
+    if name == "scatter":
+        return _calling(equation, blocks.window(shapes[1], equation.params))
     replacement: Callable | None
     if name == "dot_general":
         replacement = blocks.product(*shapes, equation.params["dimension_numbers"])
@@ -137,7 +143,12 @@ def _hinted(equation: Any) -> Any:
     def run(*args: Array) -> Any:
         return as_one_function(lambda *args: equation.primitive.bind(*args, **params), *args)
 
-    call = jax.make_jaxpr(run)(*(var.aval for var in equation.invars))
+    return _calling(equation, run)
+
+
+def _calling(equation: Any, function: Callable) -> Any:
+    """The equation with its operation replaced by a function."""
+    call = jax.make_jaxpr(function)(*(var.aval for var in equation.invars))
     return equation.replace(primitive=closed_call_p, params={"call_jaxpr": call})
 
 

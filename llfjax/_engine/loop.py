@@ -168,6 +168,8 @@ def _backward(program: _Program, saved: Any, cotangents: Any) -> tuple[Any, Any,
     def undo(tape: Any, index: Array, sums: tuple[Any, Any]) -> tuple[Any, Any]:
         slot = lax.rem(index, jnp.int32(capacity))
         state, control = jax.tree.map(lambda t: lax.dynamic_index_in_dim(t, slot, 0, False), tape)
+        # As in `when`: a tape of one step would let XLA undo it even if it was never taken.
+        state, control, _ = lax.optimization_barrier((state, control, index))
 
         def step(floats: list[Any], state: Any) -> Any:
             merged = [old if new is None else new for new, old in zip(floats, leaves, strict=True)]

@@ -1,5 +1,6 @@
 """Measures of a traced program, and a search for an index that JAX would clamp in silence."""
 
+import functools
 import operator
 from typing import Any
 
@@ -26,6 +27,16 @@ def work(jaxpr: Jaxpr) -> int:
         if equation.primitive.name not in MOVES and not any(jaxprs_in_params(equation.params))
     )
     return own + sum(map(work, subjaxprs(jaxpr)))
+
+
+@functools.lru_cache(maxsize=1024)
+def operations(jaxpr: Jaxpr) -> int:
+    """The operations on arrays, with each call written out. Each becomes a loop when compiled."""
+    own = sum(
+        any(var.aval.size > 1 for var in (*equation.invars, *equation.outvars))  # type: ignore[attr-defined]
+        for equation in jaxpr.eqns
+    )
+    return own + sum(map(operations, subjaxprs(jaxpr)))
 
 
 def largest(jaxpr: Jaxpr) -> int:

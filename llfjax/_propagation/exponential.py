@@ -36,7 +36,7 @@ class Power(NamedTuple):
     """The matrix `diag(ones) + rest`, where `ones` holds zeros and ones.
 
     A slow mode's entry is so near 1 that squaring it whole would lose its digits, and a fast
-    mode's is so near 0 that it would be lost beside 1. Each is kept as its distance from the nearer.
+    mode's is so near 0 that it would be lost beside 1. Each is stored relative to the nearer.
     """
 
     ones: Float[Array, " n"]

@@ -51,7 +51,7 @@ _unpack = unrolled(unpack)
 @functools.partial(jax.jit, static_argnums=0)
 def _trial(stiff: bool, given: Any, state: Any, progress: control.Progress) -> tuple[Any, ...]:
     problem, noise, limits = given
-    scheme = functools.partial(explicit_step, rolled=problem.plan.form.costly)
+    scheme = functools.partial(explicit_step, rolled=problem.plan.costly)
     if stiff:
         scheme = functools.partial(_stiff_step, problem, progress)
     step = (progress.outcome.reached, progress.step, progress.step * problem.interval.length)

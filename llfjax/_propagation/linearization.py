@@ -27,10 +27,10 @@ class Linear(NamedTuple):
 
     def multiplied(self, cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
         """The part of the covariance's rate that is linear in it: `A V + V Aᵀ + Σᵢ Bᵢ V Bᵢᵀ`."""
-        pushed = self.jacobian @ cov
+        pushed = self.jacobian @ cov + cov @ self.jacobian.T
         if self.noise_jacobian is None:
-            return pushed + pushed.T
-        return pushed + pushed.T + through_noises(self.noise_jacobian, cov)
+            return pushed
+        return pushed + through_noises(self.noise_jacobian, cov)
 
 
 def through_noises(factors: Float[Array, "d m n"], matrix: Float[Array, "n n"]) -> Array:

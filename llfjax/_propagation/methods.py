@@ -37,7 +37,7 @@ class Adaptive:
         atol_cov: The absolute error allowed in the covariance.
         min_step: A step this short is accepted whatever its error. By default none is, and a
             step that the precision cannot resolve is a failure.
-        max_step: The longest step. Set it below the width of any pulse in the model.
+        max_step: The longest step, which `LL` counts in pairs. Set it below the width of any pulse in the model.
         max_steps: The most trial steps between two rows.
     """
 
@@ -65,7 +65,7 @@ class Adaptive:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Uniform:
-    """Equal steps between two rows, without error control.
+    """Equal steps between two rows, whatever their error.
 
     Attributes:
         h: The longest step.
@@ -80,7 +80,7 @@ class Uniform:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class OneStep:
-    """One step between two rows, without error control. With `LL`, the conventional LL filter."""
+    """One step between two rows, whatever its error. With `LL`, the conventional LL filter."""
 
 
 Steps = Adaptive | Uniform | OneStep

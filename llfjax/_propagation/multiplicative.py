@@ -17,7 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from llfjax._core.linalg import outer, symmetric
+from llfjax._core.arrays import epsilon
+from llfjax._core.linalg import outer, rounded_to_zero, symmetric
 from llfjax._engine.loop import repeat, when
 from llfjax._engine.unroll import unrolled
 from llfjax._propagation.exponential import MOST_TERMS, Scaling, square
@@ -41,8 +42,15 @@ def generator(linear: Linear, point: Array) -> Generator:
     at_origin = linear.noise - linear.noise_jacobian @ point
     proportional = jnp.square(at_origin).sum() < jnp.square(linear.noise).sum()
     centre = lax.stop_gradient(jnp.where(proportional, 0, point))
-    drifts = [linear.drift + linear.jacobian @ (centre - point)]
-    noises = [linear.noise + linear.noise_jacobian @ (centre - point)]
+
+    def at_centre(value: Array, jacobian: Array) -> Array:
+        # A term that vanishes at the origin must do so exactly, or it is a floor of noise.
+        moved = value + jacobian @ (centre - point)
+        rounding = 4 * epsilon() * (jnp.abs(jacobian) @ jnp.abs(centre - point))
+        return rounded_to_zero(moved, jnp.abs(moved) <= rounding)
+
+    drifts = [at_centre(linear.drift, linear.jacobian)]
+    noises = [at_centre(linear.noise, linear.noise_jacobian)]
     if linear.drift_slope is not None or linear.noise_slope is not None:
         drifts.insert(0, 0 * drifts[0] if linear.drift_slope is None else linear.drift_slope)
         noises.insert(0, 0 * noises[0] if linear.noise_slope is None else linear.noise_slope)
@@ -93,11 +101,15 @@ def _add_term(given: tuple[Generator, Array], state: tuple[Array, Array], index:
     size = len(system.centre)
 
     def act(vector: Array) -> Array:
-        cov = symmetric(vector[: size * size].reshape(size, size))
-        noiseless = symmetric(vector[size * size :].reshape(system.drift.shape))
-        pushed = system.drift @ noiseless
+        cov = vector[: size * size].reshape(size, size)
+        noiseless = vector[size * size :].reshape(system.drift.shape)
+        # Known symmetry halves the work. The matrix cannot use it: it would gain modes that never
+        # decay, whose rounding errors would swamp a covariance that does.
+        if term.ndim == 1:
+            cov, noiseless = symmetric(cov), symmetric(noiseless)
+        pushed = system.drift @ noiseless + noiseless @ system.drift.T
         growth = system.linear.multiplied(cov) + through_noises(system.noise, noiseless)
-        return jnp.concatenate([growth.ravel(), (pushed + pushed.T).ravel()])
+        return jnp.concatenate([growth.ravel(), pushed.ravel()])
 
     action = act if term.ndim == 1 else jax.vmap(act, 1, 1)
     term = step / (index + 1).astype(step.dtype) * action(term)

@@ -18,8 +18,8 @@ from llfjax._propagation.methods import LL, Adaptive, Method, Uniform
 
 # The exact step under multiplicative noise squares a matrix of side about 2 d².
 LARGEST_MULTIPLICATIVE = 10
-# The numbers that the drift computes along all columns of the covariance, in a costly model.
-_COSTLY = 300
+# The numbers that a costly model computes, along all directions, for one stage.
+_COSTLY = 150
 # The most steps between two rows. float32 can count fixed steps up to 2²⁴.
 _BUDGETS = {"high_order": 50_000, "paper": 1_000_000, "fixed": 10_000_000}
 
@@ -38,8 +38,8 @@ class Form:
     # Linear, with one exponential for all intervals of the same length.
     repeats: bool
     uses_clock: bool
-    # Whether the model's own arithmetic outweighs the overhead of a loop.
-    costly: bool
+    # About how many numbers the drift and the diffusion compute.
+    work: int
 
     @property
     def additive(self) -> bool:
@@ -67,6 +67,12 @@ class Plan:
     min_step: float
     max_step: float
     max_steps: int
+
+    @property
+    def costly(self) -> bool:
+        """Whether the arithmetic of the moment equations outweighs the overhead of a loop."""
+        directions = self.form.size * (2 * self.form.size + 2 if self.gaussian else 1)
+        return directions * self.form.work > _COSTLY
 
 
 def make_plan(
@@ -137,8 +143,8 @@ def _trace(function: Callable, model: Frozen, size: int, inputs: int) -> ClosedJ
 
 
 def _form(model: Frozen, size: int, inputs: int, ramped: bool) -> Form:
-    drift = degrees(coefficients.drift, model, size, inputs)
-    noise = degrees(coefficients.diffusion, model, size, inputs)
+    functions = (coefficients.drift, coefficients.diffusion)
+    drift, noise = (degrees(function, model, size, inputs) for function in functions)
     forcing = "tu" if inputs else "t"
     moving = forcing if ramped else "t"
     linear = max(drift("x" + moving), noise("x" + moving)) <= 1
@@ -156,5 +162,5 @@ def _form(model: Frozen, size: int, inputs: int, ramped: bool) -> Form:
         linear=linear,
         repeats=repeats,
         uses_clock=max(drift("t"), noise("t")) > 0,
-        costly=size * work(_trace(coefficients.drift, model, size, inputs).jaxpr) > _COSTLY,
+        work=sum(work(_trace(function, model, size, inputs).jaxpr) for function in functions),
     )

@@ -1,8 +1,8 @@
 """Keeping an integrated covariance positive semidefinite.
 
 A covariance that is singular in theory comes out of a Runge-Kutta step with eigenvalues of either
-sign, as large as the step's error. The least multiple of its variances that undoes this is added.
-If that is more than the error can explain, the covariance is reported instead.
+sign, as large as the step's error. A multiple of its variances is added, from a rising ladder, until
+it is semidefinite. If that is more than the error can explain, the covariance is reported instead.
 """
 
 import jax.numpy as jnp

@@ -1,0 +1,1 @@
+"""Benchmarks and studies of llfjax. `python -m benchmarks` times it beside its peers."""

@@ -1,0 +1,53 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.core import jaxpr_as_fun
+
+from llfjax._engine.fusion import as_one_function, fusible
+
+
+def fused(function, *args):
+    program = jaxpr_as_fun(fusible(jax.make_jaxpr(function)(*args)))
+    return jax.jit(lambda *args: as_one_function(program, *args))(*args)[0]
+
+
+@pytest.mark.parametrize(
+    ("subscripts", "left", "right"),
+    [
+        ("ij,jk", (7, 6), (6, 5)),
+        ("ij,jk", (20, 19), (19, 21)),
+        ("ij,kj", (30, 9), (8, 9)),
+        ("ij,jk", (60, 3), (3, 50)),
+        ("ij,j", (150, 120), (120,)),
+        ("i,i", (9001,), (9001,)),
+        ("bij,bjk->bik", (3, 11, 12), (3, 12, 2)),
+        ("bij,bj->bi", (5, 40, 30), (5, 30)),
+        ("aij,jia->a", (2, 3, 4), (4, 3, 2)),
+    ],
+)
+def test_a_product_of_any_allowed_shape_compiles_in_one_kernel(subscripts, left, right):
+    x, y = (np.random.default_rng(0).normal(size=shape) for shape in (left, right))
+    result = fused(lambda x, y: jnp.einsum(subscripts, x, y), x, y)
+    np.testing.assert_allclose(result, np.einsum(subscripts, x, y), atol=1e-11)
+
+
+@pytest.mark.parametrize("axis", [None, 0, (0, 2)])
+def test_a_long_reduction_compiles_in_one_kernel(axis):
+    x = np.random.default_rng(1).normal(size=(3, 1500, 5))
+    result = fused(lambda x: x.sum(axis) + x.max(axis), x)
+    np.testing.assert_allclose(result, x.sum(axis) + x.max(axis), atol=1e-11)
+
+
+@pytest.mark.parametrize("function", [jnp.sort, jnp.linalg.inv, lambda x: x @ x])
+def test_what_needs_a_library_is_not_fused(function):
+    assert fusible(jax.make_jaxpr(function)(jnp.eye(40))) is None
+
+
+def test_arguments_that_are_unused_or_constant_do_not_abort_the_compiler():
+    def step(total, x):
+        keep = lambda x, ignored, scale: jnp.where(True, scale * jnp.sin(x), ignored)
+        return total + as_one_function(keep, x, total, jnp.float64(2)), None
+
+    total = jax.jit(lambda xs: jax.lax.scan(step, 0.0, xs)[0])(np.arange(3.0))
+    np.testing.assert_allclose(total, 2 * np.sin(np.arange(3.0)).sum())
