@@ -84,7 +84,8 @@ def _over_hosts(data: Data, sharding: NamedSharding) -> Data:
     rows = max(host["shape"][1] for host in hosts.values())
     # A host may have no series of its own to make empty ones from.
     donor = next(host["empty"] for host in hosts.values() if host["shape"][0])
-    empty = structure.unflatten(np.array(d, a.dtype) for d, a in zip(donor, leaves, strict=True))
+    arrays = [np.array(given, leaf.dtype) for given, leaf in zip(donor, leaves, strict=True)]
+    empty = jax.tree.unflatten(structure, arrays)
     data = padded(data, empty, share * devices[jax.process_index()], rows)
     return jax.tree.map(lambda leaf: _assembled(leaf, sharding), data)
 
