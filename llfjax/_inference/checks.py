@@ -126,7 +126,9 @@ def _first(status: Array, causes: tuple[Status, ...]) -> int | None:
         index = int(_on_every_host(_lowest, status, np.array(causes, np.int32)))
         return index if index < len(status) else None
     codes = np.asarray(status)
-    found = np.flatnonzero(np.isin(codes, causes)) if codes.any() else []
+    if not codes.any():
+        return None
+    found = np.flatnonzero(np.isin(codes, causes))
     return int(found[0]) if len(found) else None
 
 
