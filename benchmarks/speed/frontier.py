@@ -24,7 +24,7 @@ def against_c() -> str:
     rtol, ours = comparison.loosest(native, error), value_of(workload).call
     mine, loose, alike = medians(ours, lambda: native(rtol), lambda: native(1e-6))
     return (
-        f"Van der Pol in C takes {loose:.2f} ms at rtol {rtol:.0e} (error {error(native(rtol)):.0e})"
+        f"The filter in C takes {loose:.2f} ms at rtol {rtol:.0e} (error {error(native(rtol)):.0e})"
         f" and {alike:.2f} ms at rtol 1e-06 (error {error(native(1e-6)):.0e}). "
         f"llfjax takes {mine:.2f} ms (error {error(ours()):.0e})."
     )

@@ -68,7 +68,7 @@ def ldl(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, 
         column = jnp.where(below & usable, row / jnp.where(usable, pivot, 1), 0)
         return rest - outer(column, row), (column, rounded_to_zero(pivot, ~usable))
 
-    _, (columns, pivots) = lax.scan(eliminate, matrix, np.arange(size))
+    _, (columns, pivots) = lax.scan(eliminate, matrix, jnp.arange(size))
     return columns.T + np.eye(size, dtype=matrix.dtype), pivots
 
 
@@ -80,7 +80,7 @@ def solve_unit_lower(lower: Float[Array, "n n"], right: Float[Array, "n m"]) -> 
         index, column = step
         return rest - outer(jnp.where(np.arange(size) > index, column, 0), _take(rest, index)), None
 
-    return lax.scan(substitute, right, (np.arange(size), lower.T))[0]
+    return lax.scan(substitute, right, (jnp.arange(size), lower.T))[0]
 
 
 def pivots(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
@@ -96,7 +96,7 @@ def pivots(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
         pivot = _take(row, index)
         return rest - outer(row / pivot, row), pivot
 
-    return lax.scan(eliminate, matrix, np.arange(len(matrix)))[1]
+    return lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[1]
 
 
 def is_covariance(cov: Float[Array, "n *n"]) -> Bool[Array, ""]:
@@ -125,7 +125,7 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         rest = jnp.where(here[None, :], 0, rest) - outer(column, row)
         return jnp.where(here[:, None], row[None, :], rest), None
 
-    return lax.scan(eliminate, matrix, np.arange(size))[0]
+    return lax.scan(eliminate, matrix, jnp.arange(size))[0]
 
 
 def _take(values: Array, index: Array) -> Array:

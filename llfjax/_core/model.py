@@ -50,7 +50,9 @@ def param(
             f"`lower` must be below `upper`, but they are {lower} and {upper}. "
             "To hold a parameter at one value, use `fixed=True`."
         )
-    options = {} if default is dataclasses.MISSING else {"default_factory": lambda: default}
+    options: dict[str, Any] = (
+        {} if default is dataclasses.MISSING else {"default_factory": lambda: default}
+    )
     return eqx.field(converter=_as_parameter, metadata={_CONSTRAINT: constraint}, **options)
 
 

@@ -49,10 +49,10 @@ def apply(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np.nd
         return [_array([_cell(graph, primitive, aval, r, params) for r in rows], aval.shape)]
     if name in _REDUCERS and operands[0].size:
         last = range(-len(params["axes"]), 0)
-        rows = np.moveaxis(operands[0], params["axes"], last).reshape(aval.size, -1)
-        return [_array([_reduce(graph, _REDUCERS[name], aval, row) for row in rows], aval.shape)]
+        groups = np.moveaxis(operands[0], params["axes"], last).reshape(aval.size, -1)
+        return [_array([_reduce(graph, _REDUCERS[name], aval, g) for g in groups], aval.shape)]
     if name == "dot_general" and all(v.aval.dtype == aval.dtype for v in equation.invars):
-        return [_dot(graph, aval, *operands, params["dimension_numbers"])]
+        return [_dot(graph, aval, operands[0], operands[1], params["dimension_numbers"])]
     if name in ("gather", "scatter", "scatter-add"):
         return _indexed(graph, equation, operands) if _known(operands[1]) else None
     if name == "iota":
@@ -158,6 +158,11 @@ def _indexed(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np
     return [result.reshape(aval.shape)]
 
 
+def _window(*bounds: Any) -> Any:
+    """An index from the starts, stops and strides of each axis, which always gives an array."""
+    return (*map(slice, *bounds), ...)
+
+
 def _move(name: str, params: Any, shape: Any, operands: list[np.ndarray]) -> np.ndarray | None:
     first = operands[0] if operands else np.empty(())
     if name in ("squeeze", "copy") or (name == "reshape" and params["dimensions"] is None):
@@ -175,13 +180,13 @@ def _move(name: str, params: Any, shape: Any, operands: list[np.ndarray]) -> np.
         return np.broadcast_to(first.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
     if name == "slice":
         strides = params["strides"] or [1] * first.ndim
-        return first[(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]
+        return first[_window(params["start_indices"], params["limit_indices"], strides)]
     if name == "dynamic_slice" and all(map(_known, operands[1:])):
         starts = np.clip([int(o[()]) for o in operands[1:]], 0, np.subtract(first.shape, shape))
-        return first[(*map(slice, starts, starts + shape), ...)]
+        return first[_window(starts, starts + shape)]
     if name == "pad" and all(min(widths) >= 0 for widths in params["padding_config"]):
         padded = np.broadcast_to(operands[1], shape).copy()
-        config = zip(params["padding_config"], shape, strict=True)
-        padded[(*(slice(lo, n - hi, gap + 1) for (lo, hi, gap), n in config), ...)] = first
+        before, after, between = np.reshape(params["padding_config"], (-1, 3)).T
+        padded[_window(before, shape - after, between + 1)] = first
         return padded
     return None

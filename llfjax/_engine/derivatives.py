@@ -4,7 +4,6 @@ Each derivative is a program of its own, compiled as a kernel like the original.
 forward mode for a few inputs, which needs no memory, and a reverse pass for many.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -40,7 +39,7 @@ def differentiable(program: Program, *args: Any, scalar: bool = False) -> tuple[
     leaves, structure = jax.tree.flatten(args)
 
     def flat(*leaves: Array) -> tuple[Any, Any]:
-        return program(*structure.unflatten(leaves))
+        return program(*jax.tree.unflatten(structure, leaves))
 
     return _wrap(flat, _scalar_rule if scalar else _general_rule, reversible=True)(*leaves)
 
@@ -83,7 +82,7 @@ def _derived(program: Program) -> Program:
 
 def _scalar_rule(
     _call: Program, program: Program, reversible: bool, args: Any, moving: list[int], dots: Any
-) -> tuple[Any, Array]:
+) -> tuple[Any, Any]:
     def with_gradient(*args: Array) -> tuple[Any, Any]:
         value, gradient, report = _gradient(program, reversible, args, moving, jnp.ones(()))
         return (value, gradient), report
@@ -105,7 +104,7 @@ def _general_rule(
         return _cleaned(jax.tree.leaves(tangent), report), report
 
     def pull(*flat: Array) -> tuple[Any, Any]:
-        weights = structure.unflatten(flat[count:])
+        weights = jax.tree.unflatten(structure, flat[count:])
         return _gradient(program, reversible, flat[:count], moving, weights)[1:]
 
     tangent = linear_map(
@@ -115,7 +114,7 @@ def _general_rule(
         dots,
         values,
     )
-    return outputs, structure.unflatten(tangent)
+    return outputs, jax.tree.unflatten(structure, tangent)
 
 
 def _gradient(
@@ -130,7 +129,7 @@ def _gradient(
 
     flat, unravel = ravel_pytree(point)
 
-    def along(index: Array) -> tuple[Any, Array, Any]:
+    def along(index: Any) -> tuple[Any, Any, Any]:
         direction = unravel((np.arange(size) == index).astype(flat.dtype))
         values, tangent, report = jax.jvp(function, (point,), (direction,), has_aux=True)
         terms = jax.tree.map(lambda w, t: jnp.sum(jnp.where(w == 0, 0, w * t)), weights, tangent)
@@ -161,6 +160,6 @@ def _cleaned(derivatives: list[Array], report: Any) -> list[Array]:
 
 
 def _no_tangent(value: Array) -> Any:
-    is_float = jnp.issubdtype(value.dtype, jnp.floating)
-    zeros = jnp.zeros_like if is_float else functools.partial(np.zeros, dtype=jax.dtypes.float0)
-    return zeros(value if is_float else value.shape)  # type: ignore[operator]
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return jnp.zeros_like(value)
+    return np.zeros(value.shape, jax.dtypes.float0)

@@ -115,7 +115,8 @@ def _is_block(equation: Any) -> bool:
 def _safe(equation: Any, rewrite: _Rewriter, *, apart: bool = True) -> Any:
     name, shapes = equation.primitive.name, [var.aval for var in equation.invars]
     kinds = {getattr(var.aval.dtype, "kind", "") for var in (*equation.invars, *equation.outvars)}
-    if equation.effects or not kinds <= set("fiub"):
+    # A transposed barrier also holds the empty cotangents of integers, which have no kind.
+    if equation.effects or not (kinds <= set("fiub") or name == "optimization_barrier"):
         raise blocks.Unsafe
     if name in _SAFE:
         equation = rewrite.inside(equation)
@@ -124,7 +125,7 @@ def _safe(equation: Any, rewrite: _Rewriter, *, apart: bool = True) -> Any:
         return _calling(equation, blocks.window(shapes[1], equation.params))
     replacement: Callable | None
     if name == "dot_general":
-        replacement = blocks.product(*shapes, equation.params["dimension_numbers"])
+        replacement = blocks.product(shapes[0], shapes[1], equation.params["dimension_numbers"])
     elif name in REDUCTIONS:
         replacement = blocks.reduction(equation.primitive, shapes[0], equation.params["axes"])
     else:

@@ -40,7 +40,9 @@ def kernel(program: Callable[..., Any], args: Sequence[Array]) -> Any:
             "A method of the model uses a traced value that is not one of the model's fields. "
             "Make it a field, so that its derivatives can be found."
         )
-    return jax.tree.structure(shapes).unflatten(_kernel_p.bind(*args, traced=traced, levels=()))
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), _kernel_p.bind(*args, traced=traced, levels=())
+    )
 
 
 def _shapes(*args: Any, traced: ClosedJaxpr, levels: Levels) -> tuple[list[Any], Any]:

@@ -173,7 +173,7 @@ def _backward(program: _Program, saved: Any, cotangents: Any) -> tuple[Any, Any,
 
         def step(floats: list[Any], state: Any) -> Any:
             merged = [old if new is None else new for new, old in zip(floats, leaves, strict=True)]
-            return program.trial(structure.unflatten(merged), state, control)[0]
+            return program.trial(jax.tree.unflatten(structure, merged), state, control)[0]
 
         of_given, of_state = pullback(step, floats, state)[1](sums[1])
         return jax.tree.map(jnp.add, sums[0], of_given), of_state
@@ -197,7 +197,7 @@ def _backward(program: _Program, saved: Any, cotangents: Any) -> tuple[Any, Any,
         # otherwise and choose other steps, so all tapefuls must come from the same copy.
         stop = jnp.where(count < capacity, 0, np.iinfo(np.int32).max).astype(jnp.int32)
         sums = lax.while_loop(lambda carry: carry[1] > 0, tapeful, (stop, count, tape, sums))[3]
-    return structure.unflatten(sums[0]), sums[1], None
+    return jax.tree.unflatten(structure, sums[0]), sums[1], None
 
 
 _reversible.defvjp(_forward, _backward)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxpr_as_fun
 
 from llfjax._engine import cells
 from llfjax._engine.graph import Graph, Node, emit, live_nodes
@@ -52,8 +52,8 @@ def unrolled(function: Function) -> Function:
                 raise _TooLarge
             results = emit(order, roots)
         except _TooLarge:
-            results = jax.extend.core.jaxpr_as_fun(traced)(*leaves)
-        return jax.tree.structure(shapes).unflatten(results)
+            results = jaxpr_as_fun(traced)(*leaves)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     run.__name__ = BLOCK + function.__name__
     return jax.jit(run)  # type: ignore[return-value]
@@ -66,7 +66,7 @@ def _interpret(graph: Graph, jaxpr: Any, consts: Any, args: list[Any]) -> list[A
 
     def read(var: Any) -> Any:
         return (
-            _constant(np.asarray(var.val, var.aval.dtype))
+            _constant(np.asarray(var.val, var.aval.dtype))  # type: ignore[attr-defined]
             if isinstance(var, Literal)
             else values[var]
         )

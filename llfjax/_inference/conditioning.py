@@ -52,7 +52,7 @@ class Belief(NamedTuple):
     def after(self, moments: Moments) -> "Belief":
         """The belief at the end of an interval that began with this one."""
         mean, cov, transition = moments
-        if transition is None:
+        if transition is None or self.carrier is None:
             return Belief(mean, cov, None)
         return Belief(mean, cov + sandwich(transition, self.cov), transition @ self.carrier)
 

@@ -1,6 +1,6 @@
 """One random step of a path, by Euler-Maruyama or by Local Linearization."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ def ll_step(equation: Equation, s: Array, x: Array, h: Array, draws: Array) -> A
     the drift's time derivative plus its Itô term. A series covers a short part of the step,
     which is then doubled until it is the whole.
     """
-    terms, norm = _linearize(equation, s, x, h)
+    (slope, drift, trend, noise), norm = _linearize(equation, s, x, h)
 
     def halvings(norm: Array) -> tuple[Array, Array]:
         count = jnp.ceil(jnp.log2(norm))
@@ -50,7 +50,8 @@ def ll_step(equation: Equation, s: Array, x: Array, h: Array, draws: Array) -> A
 
     whole = jnp.zeros(()), jnp.ones(())
     count, share = jax.lax.cond((norm > 1) & (norm < np.inf), halvings, lambda _: whole, norm)
-    flow = repeat(lambda _, flow, _index: _doubled(flow), None, _series(*terms, h * share), count)
+    short = _series(slope, drift, trend, noise, h * share)
+    flow = repeat(lambda _, flow, _index: _doubled(flow), None, short, count)
     return gaussian(x + flow.shift, flow.cov, draws)
 
 
@@ -67,9 +68,9 @@ def gaussian(mean: Float[Array, " n"], cov: Float[Array, "n *n"], draws: Array) 
     return mean + spread * (lower @ (_root(pivots) * draws)) + 0 * diagonal(cov)
 
 
-def normals(key: UInt32[Array, "2"], index: UInt32[Array, ""], size: int) -> Float[Array, " size"]:
+def normals(key: UInt32[Array, "2"], index: Any, size: int) -> Float[Array, " size"]:
     """The `index`-th vector of a key's standard normals, by the method of Box and Muller."""
-    pairs = np.arange((size + 1) // 2, dtype=np.uint32)
+    pairs: Any = np.arange((size + 1) // 2, dtype=np.uint32)
     first, second = (
         (bits.astype(working_dtype()) + 0.5) * 2.0**-32 for bits in threefry(key, index, pairs)
     )

@@ -1,5 +1,6 @@
 """The observation equation, linearized about a belief."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -50,9 +51,8 @@ def read_sensors(
         return observe(x) + curvature(observe, x, cov)
 
     noise = noise_at(mean)
-    if degrees(
-        lambda m, *at: coefficients.observation_cov(m, *at, size), frozen, len(mean), len(u)
-    )("x"):
+    sized = functools.partial(coefficients.observation_cov, size=size)
+    if degrees(sized, frozen, len(mean), len(u))("x"):
         noise = noise + curvature(noise_at, mean, cov)
     if degrees(coefficients.observe, frozen, len(mean), len(u))("x") <= 1:
         return Sensors(prediction, jax.jacfwd(observe)(mean), noise)

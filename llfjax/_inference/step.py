@@ -100,7 +100,8 @@ def step(
     attempt = Attempt(outcome.status == Status.ok, outcome, last.care)
     # As a loop, the row is skipped after a failure, and a reverse pass stores only its start.
     state, attempt = loop(lambda a: a.pending, _trial, (setting, row), state, attempt, most=1)
-    return *state, attempt
+    belief, log_density, kept = state
+    return belief, log_density, kept, attempt
 
 
 @unrolled

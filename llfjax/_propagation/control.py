@@ -122,7 +122,7 @@ def judge(
 
 
 def _total(packed: Packed) -> Array:
-    return sum(part.sum() for part in jax.tree.leaves(packed))
+    return functools.reduce(jnp.add, (part.sum() for part in jax.tree.leaves(packed)))
 
 
 def _largest(weights: Packed, values: Packed) -> Array:

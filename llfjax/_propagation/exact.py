@@ -96,9 +96,9 @@ def _apply(problem: Problem, solution: _Solution) -> tuple[Moments, Array]:
     end = flow.transition @ mean + forced(flow, offset.drift, offset.drift_slope)
     noise = flow.noise
     if solution.noise is not None:
-        propagator, *centring = solution.noise
+        propagator, centre, side = solution.noise
         nothing = jnp.zeros_like(problem.origin)
-        vector = multiplicative.second_moments(*centring, mean, nothing, problem.origin)
+        vector = multiplicative.second_moments(centre, side, mean, nothing, problem.origin)
         noise = symmetric((propagator @ vector).reshape(nothing.shape))
     assert noise is not None
     # A sum is finite only if its terms are.

@@ -91,8 +91,8 @@ def flow(jacobian: Array, noise: Array | None, scaled: Scaling, *, ramped: bool)
     given = (jacobian, scaled.step)
     sums = repeat(_add_term, given, (unit, noise, zeros), scaled.terms, most=MOST_TERMS)[2]
     start = (scaled.step, Power(jnp.ones(len(unit)), sums.transition), *sums[1:])
-    _, power, *rest = repeat(_double, (), start, scaled.squarings)
-    return Flow(power.whole(), *rest)
+    _, power, integral, ramp, noise = repeat(_double, (), start, scaled.squarings)
+    return Flow(power.whole(), integral, ramp, noise)
 
 
 def square(rest: Float[Array, "n n"], squarings: Array) -> Float[Array, "n n"]:

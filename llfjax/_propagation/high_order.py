@@ -61,7 +61,7 @@ def _trial(stiff: bool, given: Any, state: Any, progress: control.Progress) -> t
 
 
 def _stiff_step(problem: Problem, progress: control.Progress, rates: Rates, *args: Any) -> Trial:
-    plan, (*step, start, rate) = problem.plan, args
+    plan, (position, fraction, step, start, rate) = problem.plan, args
 
     def scales() -> tuple[Array, Array]:
         fixed, moments = lax.stop_gradient((problem, unpack(plan, start)))
@@ -70,7 +70,9 @@ def _stiff_step(problem: Problem, progress: control.Progress, rates: Rates, *arg
 
     trial = stiff_step(
         lambda position, vector: flatten(rates(position, unflatten(plan, vector))),
-        *step,
+        position,
+        fraction,
+        step,
         flatten(start),
         flatten(rate),
         factorize=functools.partial(stiff_solve.factorize, plan, length(start), scales),

@@ -1,7 +1,6 @@
 """One step of the paper's filter: the exact moments of the linearized SDE."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from llfjax._core.linalg import sandwich
@@ -36,7 +35,7 @@ def linear_flow(linear: Linear, scaled: Scaling, step: Array) -> Flow:
     # Noise that enters a time r before the end of the step arrives as exp(A r) (G(h) - G' r).
     # That is the upper half of the flow of [[A, I], [0, A]] on the constant [G(h), -G'].
     size = len(jacobian)
-    unit = np.eye(size, dtype=jacobian.dtype)
+    unit = jnp.eye(size)
     doubled = jnp.block([[jacobian, unit], [0 * unit, jacobian]])
     noise = jnp.concatenate([linear.noise + step * linear.noise_slope, -linear.noise_slope])
     parts = flow(doubled, noise @ noise.T, scaled, ramped=ramped)
@@ -46,7 +45,7 @@ def linear_flow(linear: Linear, scaled: Scaling, step: Array) -> Flow:
 def forced(solution: Flow, drift: Array, slope: Array | None) -> Array:
     """How far a drift `drift + slope τ` carries the mean."""
     shift = solution.integral @ drift
-    return shift if solution.ramp is None else shift + solution.ramp @ slope
+    return shift if solution.ramp is None or slope is None else shift + solution.ramp @ slope
 
 
 @unrolled

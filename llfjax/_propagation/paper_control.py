@@ -82,7 +82,7 @@ def _trial(problem: Problem, moments: Moments, progress: _Progress) -> tuple[Any
         return (select(index == 0, new, coarse), new), None
 
     # One scan for the three steps, so that the step is compiled once.
-    (coarse, fine), _ = lax.scan(substep, (moments, moments), np.arange(3))
+    (coarse, fine), _ = lax.scan(substep, (moments, moments), jnp.arange(3))
     return fine, *_judge(*lax.stop_gradient((problem, progress, span, moments, coarse, fine)))
 
 

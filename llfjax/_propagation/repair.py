@@ -1,7 +1,7 @@
 """Keeping an integrated covariance positive semidefinite.
 
 A covariance that is singular in theory comes out of a Runge-Kutta step with eigenvalues of either
-sign, as large as the step's error. A multiple of its variances is added, from a rising ladder, until
+sign, as large as the step's error. A rising multiple of its variances is added, until
 it is semidefinite. If that is more than the error can explain, the covariance is reported instead.
 """
 

@@ -5,6 +5,7 @@ it puts a rational function in the place of the exponential.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +61,7 @@ def stiff_step(
     solve = factorize(jacobian, _GAMMA * step)
     trend = jax.jvp(lambda s: rates(s, vector), (position,), (fraction,))[1] if varies else 0.0
 
-    def stage(carry: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+    def stage(carry: Any, row: Any) -> tuple[Any, None]:
         increments, _, rate = carry
         here, couplings, time_weight, weights, node = row
         increment = solve(_GAMMA * (step * (rate + time_weight * trend) + couplings @ increments))

@@ -95,4 +95,6 @@ def explicit_step(
 
 def _unstack(stacked: Packed) -> list[Packed]:
     parts, structure = jax.tree.flatten(stacked)
-    return [structure.unflatten(own) for own in zip(*map(jnp.unstack, parts), strict=True)]
+    return [
+        jax.tree.unflatten(structure, own) for own in zip(*map(jnp.unstack, parts), strict=True)
+    ]
