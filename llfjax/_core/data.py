@@ -251,7 +251,7 @@ def frame_beside(
     if len(batch) > 1:
         raise ValueError(f"A frame holds one batch, but the leading axes are {tuple(batch)}.")
     exact = np.broadcast_to((times or data._times).exact(), shape)
-    lengths = np.broadcast_to(np.asarray(data.lengths if times is None else rows), batch)
+    lengths = np.broadcast_to(data.lengths if times is None else rows * (data.lengths > 0), batch)
     keys = data.groups or (range(batch[0]) if batch else None)
     return write_frame(labels_of(data), exact, lengths, keys, columns, backend)
 

@@ -108,16 +108,8 @@ def judge(
         stuck = ~accept & forced | (unresolved(reached, wish) & (not plan.min_step))
         status = jnp.where(stuck, Status.step_too_small, jnp.where(spent, Status.max_steps, 0))
 
-    outcome = outcome._replace(
-        status=jnp.where(reached < 1, status, Status.ok).astype(jnp.int32),
-        reached=reached,
-        accepted=outcome.accepted + accept,
-        rejected=outcome.rejected + ~accept,
-        next_step=next_step,
-    )
-    floors = progress.floors.raised(
-        jnp.where(accept, new.mean, 0), jnp.where(accept, tolerance.variances(problem, new), 0)
-    )
+    outcome = outcome.after(accept, reached, next_step, status)
+    floors = progress.floors.after(problem, accept, new)
     return accept, Progress(outcome, step, floors, streak.astype(jnp.int32), stiff)
 
 

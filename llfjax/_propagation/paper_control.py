@@ -132,17 +132,8 @@ def _judge(
     stuck = (forced & ~accept) | unresolved(reached, 2 * next_step / problem.interval.length)
     spent = outcome.accepted + outcome.rejected + 1 >= plan.max_steps
     status = jnp.where(stuck, Status.step_too_small, jnp.where(spent, Status.max_steps, 0))
-    outcome = outcome._replace(
-        status=jnp.where(reached < 1, status, Status.ok).astype(jnp.int32),
-        reached=reached,
-        accepted=outcome.accepted + accept,
-        rejected=outcome.rejected + ~accept,
-        next_step=next_step,
-    )
-    floors = progress.floors.raised(
-        jnp.where(accept, fine.mean, 0), jnp.where(accept, tolerance.variances(problem, fine), 0)
-    )
-    return accept, _Progress(outcome, floors)
+    outcome = outcome.after(accept, reached, next_step, status)
+    return accept, _Progress(outcome, progress.floors.after(problem, accept, fine))
 
 
 @unrolled

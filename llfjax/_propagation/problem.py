@@ -106,6 +106,16 @@ class Outcome(NamedTuple):
             reached=(length == 0).astype(length.dtype),
         )
 
+    def after(self, accept: Array, reached: Array, next_step: Array, status: Array) -> "Outcome":
+        """The outcome with one more trial, whose `status` counts only if it left some way to go."""
+        return self._replace(
+            status=jnp.where(reached < 1, status, Status.ok).astype(jnp.int32),
+            reached=reached,
+            accepted=self.accepted + accept,
+            rejected=self.rejected + ~accept,
+            next_step=next_step,
+        )
+
 
 def equal_steps(span: Array, longest: Array | float) -> Float[Array, ""]:
     """How many equal steps cover a span. Rounding in the span does not add one."""

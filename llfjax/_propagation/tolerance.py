@@ -29,6 +29,11 @@ class Floors(NamedTuple):
             jnp.maximum(self.variance, epsilon() * variances),
         )
 
+    def after(self, problem: Problem, accept: Array, new: Moments) -> "Floors":
+        """The floors after a trial."""
+        passed = (new.mean, variances(problem, new))
+        return self.raised(*(jnp.where(accept, values, 0) for values in passed))
+
 
 def fastest_rate(jacobian: Float[Array, "d d"]) -> Float[Array, ""]:
     """An estimate of the largest eigenvalue's modulus that no scaling of the states changes."""
