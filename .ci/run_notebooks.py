@@ -27,15 +27,18 @@ def execute(path: Path) -> NotebookNode:
     nbformat.validate(notebook)
     # A backend chosen for headless scripts would leave the notebook without pictures.
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
-    client = NotebookClient(
-        notebook,
-        timeout=CELL_SECONDS,
-        record_timing=False,
-        store_widget_state=False,
-        coalesce_streams=True,
-    )
     # Whatever a notebook saves stays out of the repository.
     with tempfile.TemporaryDirectory() as scratch:
+        client = NotebookClient(
+            notebook,
+            timeout=CELL_SECONDS,
+            record_timing=False,
+            store_widget_state=False,
+            coalesce_streams=True,
+        )
+        if os.name == "posix":  # private socket files, so that the kernel opens no TCP channels
+            client.config.KernelManager.transport = "ipc"
+            client.config.KernelManager.ip = str(Path(scratch, "kernel"))
         return client.execute(cwd=scratch, env=environment)
 
 
