@@ -18,7 +18,8 @@ def check_model(model: Any) -> None:
     if isinstance(model, type) and issubclass(model, Model):
         raise TypeError(f"`model` is the class {model.__name__}. Pass an instance of it.")
     if not isinstance(model, Model):
-        raise TypeError(f"`model` must be an `llfjax.Model`, not {type(model).__name__}.")
+        hint = " Pass its `.model`." if isinstance(getattr(model, "model", None), Model) else ""
+        raise TypeError(f"`model` must be an `llfjax.Model`, not {type(model).__name__}.{hint}")
 
 
 def drift(model: Model, t: Array, x: Array, u: Array) -> Float[Array, " d"]:
@@ -45,6 +46,15 @@ def observe(model: Model, t: Array, x: Array, u: Array) -> Float[Array, " r"]:
     if value.ndim > 1 or value.size == 0:
         raise _wrong_shape(model, "observe", value, "(r,), a vector")
     return _vector(value)
+
+
+def check_sensors(model: Model, prediction: Array, size: int) -> None:
+    """Refuse a result of `observe` that does not match observations of this size."""
+    if len(prediction) != size:
+        raise ValueError(
+            f"`{type(model).__name__}.observe` returned shape {prediction.shape}, but each "
+            f"observation in `ys` has shape {(size,)}."
+        )
 
 
 def observation_cov(model: Model, t: Array, x: Array, u: Array, size: int) -> Float[Array, "r *r"]:

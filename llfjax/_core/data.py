@@ -83,6 +83,11 @@ class Data(eqx.Module):
         self.hold = hold
         self._labels = None
 
+    def __repr__(self) -> str:
+        # A pytree's leaves may have been replaced by anything.
+        ys, inputs = (getattr(leaf, "shape", leaf) for leaf in (self.ys, self.inputs))
+        return f"Data(ys of shape {ys}, inputs of shape {inputs}, hold={self.hold!r})"
+
     @property
     def ts(self) -> Float[Array, "*batch N"]:
         """The times of the rows."""

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from llfjax._core.arrays import as_float, floats_to_arrays
+from llfjax._core.arrays import as_float, floats_to_arrays, is_traced
 
 _CONSTRAINT = "llfjax_constraint"
+_LARGEST_SHOWN = 9
 
 
 class Constraint(NamedTuple):
@@ -88,6 +89,13 @@ class Model(eqx.Module):
             if not field.metadata.get("static"):
                 convert = _as_parameter if field.type in (float, "float") else floats_to_arrays
                 object.__setattr__(self, field.name, convert(getattr(self, field.name)))
+
+    def __repr__(self) -> str:
+        def shown(leaf: Any) -> Any:
+            small = eqx.is_array(leaf) and leaf.size <= _LARGEST_SHOWN and not is_traced(leaf)
+            return leaf.tolist() if small and eqx.is_inexact_array(leaf) else leaf
+
+        return eqx.tree_pformat(jax.tree.map(shown, self))
 
     def drift(self, t: Float[Array, ""], x: Float[Array, " d"], u: Float[Array, " k"]) -> ArrayLike:
         """The drift, `(d,)`."""

@@ -28,7 +28,7 @@ def write_frame(
         columns: Pairs of a name and values of the shape of `times`.
         backend: The library that the user asked for, if any.
     """
-    library = _library(backend or labels.backend)
+    library = frame_library(backend or labels.backend)
     real = np.arange(times.shape[-1]) < lengths[..., None]
     table = [(labels.time, _time_series(user_times(labels, times[real]), library))]
     if keys is not None:
@@ -56,7 +56,8 @@ def user_times(labels: Labels, times: np.ndarray) -> Stamps:
     return Stamps(times.astype(np.int64) if whole else times)
 
 
-def _library(name: str | None) -> Any:
+def frame_library(name: str | None) -> Any:
+    """pandas or polars by name, or whichever is installed."""
     if name not in (None, "pandas", "polars"):
         raise ValueError(f'`backend` must be "pandas" or "polars", not {name!r}.')
     choices = ("pandas", "polars") if name is None else (name,)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from llfjax._core.to_frame import frame_library
 from llfjax._estimation.objective import Objective, Point
 from llfjax._estimation.profile import Profile, profile
 from llfjax._estimation.summary import Summary
@@ -151,6 +152,21 @@ class FitResult:
             f"Observations {self.observations}, fitted parameters {len(self.names)}",
         ]
         return Summary.of(f"{type(self.model).__name__}: maximum {kind} fit", facts, rows, notes)
+
+    def to_frame(
+        self, level: float = 0.95, *, backend: Literal["pandas", "polars"] | None = None
+    ) -> Any:
+        """A frame with a row for each of `names`: its estimate, error, Wald interval and flag."""
+        lower, upper = zip(*self.conf_int(level).values(), strict=True)
+        columns = {
+            "parameter": list(self.names),
+            "estimate": np.asarray(self._point.x),
+            "standard_error": self._errors,
+            "lower": list(lower),
+            "upper": list(upper),
+            "flag": [self.flags.get(name, "") for name in self.names],
+        }
+        return frame_library(backend).DataFrame(columns)
 
     def __repr__(self) -> str:
         return (

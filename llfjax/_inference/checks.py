@@ -83,6 +83,7 @@ def _check_series(model: Frozen, data: Data, row: int) -> None:
 @functools.partial(jax.jit, static_argnums=5)
 def _evaluate(model: Frozen, t0: Array, u0: Array, t: Array, u: Array, size: int) -> tuple:
     mean, cov = coefficients.initial(model.thaw(), t0, u0)
+    coefficients.check_sensors(model.thaw(), coefficients.observe(model.thaw(), t, mean, u), size)
     noise = functools.partial(coefficients.observation_cov, size=size)
     # Noise that depends on the state is not known before the filter has run.
     if degrees(noise, model, len(mean), len(u))("x"):

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike
 from llfjax._core.arrays import as_float, as_numbers, is_traced
 from llfjax._core.data import Data, check_data, relabelled
 from llfjax._core.model import Model
-from llfjax._core.status import Status
-from llfjax._core.tables import as_table, check_inputs
+from llfjax._core.status import FilterError, Status
+from llfjax._core.tables import as_table, broadcast, check_inputs
 from llfjax._core.times import Times
 from llfjax._inference.checks import raise_failure
 from llfjax._inference.filtering import FILTER
@@ -39,10 +39,12 @@ def forecast(
         data: One series or a batch.
         ts: `(M,)` times or dates that never decrease, from the last row's on. A batch may have its
             own for each series, `(B, M)`.
-        inputs: `(M, k)` or `(M,)`, the inputs at those times, held or interpolated like the
-            data's. They are required if the data have inputs.
+        inputs: `(M, k)` or `(M,)`, the inputs at those times, or one number for all. They are
+            required if the data have inputs. A held input acts from its time onward, so the last
+            row's input holds until `ts[0]`: to change it at once, begin `ts` at that row's time.
         method: How to predict between times.
-        throw: Whether a failure raises `FilterError`, where the values are known.
+        throw: Whether a failure raises `FilterError`, where the values are known. Its rows count
+            on from the data's, so that `ts[0]` is row `N`.
     """
     check_data(data)
     last = data._times[:, -1] if data.is_batch else data._times[-1]
@@ -52,7 +54,12 @@ def forecast(
     values = (rows.mean, rows.cov, rows.observation_mean, rows.observation_cov)
     (mean, cov, *observation), report = _tail(values, report, data.ts.shape[-1])
     if throw and not is_traced(report):
-        raise_failure(grid, report)
+        try:
+            raise_failure(grid, report)
+        except FilterError as error:
+            if (index := (error.row or 0) - data.ts.shape[-1]) >= 0:
+                error.add_note(f"That row is `ts[{index}]` of the forecast.")
+            raise
     return Forecast(mean, cov, report.status, report.row, data, times, *observation)
 
 
@@ -62,10 +69,12 @@ _append = jax.jit(appended)
 def _read_inputs(data: Data, times: Times, inputs: Any) -> Array:
     shape, count = times.value.shape, data.inputs.shape[-1]
     given = np.zeros((*shape, 0)) if inputs is None else as_numbers(inputs, "inputs")
+    if given.ndim == 0 and count == 1:
+        given = broadcast(given, shape)
     table = as_table(given, "inputs", shape, shape)
     if table.shape[-1] != count:
         raise ValueError(
-            f"The data have {count} inputs, so `inputs` must have shape {(shape[-1], count)}: "
+            f"The data have {count} input(s), so `inputs` must have shape {(shape[-1], count)}: "
             f"their values at `ts`. It is {None if inputs is None else given.shape}."
         )
     check_inputs(table)

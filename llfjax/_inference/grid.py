@@ -25,7 +25,7 @@ def read_times(data: Data, ts: Any, earliest: Times, after: str, *, ordered: boo
     times = broadcast(times, (*batch, times.shape[-1]))
     if not is_traced((times, earliest)) and getattr(data.t0, "is_fully_addressable", True):
         limit = earliest.exact()[..., None]
-        remedy = f"That is at {limit.max()}."
+        remedy = f"The earliest time allowed is {limit.max()}, and `ts` holds times, not a horizon."
         refuse(Times.of(times).exact() < limit, times, f"`ts` must not be before {after}", remedy)
     return Times.of(times)
 

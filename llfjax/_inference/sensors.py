@@ -39,11 +39,7 @@ def read_sensors(
         return coefficients.observation_cov(model, t, x, u, size)
 
     prediction = observe(mean)
-    if len(prediction) != size:
-        raise ValueError(
-            f"`{type(model).__name__}.observe` returned shape {prediction.shape}, but each "
-            f"observation in `ys` has shape {(size,)}."
-        )
+    coefficients.check_sensors(model, prediction, size)
     if not gaussian:
         return Sensors(prediction, jax.jacfwd(observe)(mean), noise_at(mean))
 

@@ -27,6 +27,9 @@ from llfjax._propagation.propagate import propagate
 # An error in a covariance is small beside its variances, but an update may leave far smaller
 # variances in other directions. Up to this ratio between the two the tolerances stand.
 _HARMLESS_RATIO = 100
+# So may a variance that swells and shrinks again. Most of its error shrinks with it: in sharp
+# relaxation oscillations what is left grows about as the cube root of the swell.
+_SWELL_POWER = 0.4
 # An interval is crossed again if it needed tolerances this many times tighter than it had.
 _RETRY_RATIO = 4
 
@@ -122,10 +125,13 @@ def _trial(given: tuple[Setting, Row], state: Any, attempt: Attempt) -> tuple[An
     candidate, status, sharpness = _assimilate(setting, belief, row, moments)
 
     care, again = attempt.care, jnp.array(False)
-    # A covariance in factors keeps its small directions without help.
-    if plan.scheme == "high_order" and plan.fixed_step is None and not plan.split:
+    if plan.scheme == "high_order" and plan.fixed_step is None:
+        ratio = outcome.swell**_SWELL_POWER
+        # A covariance in factors keeps its small directions without help.
+        if not plan.split:
+            ratio = jnp.fmax(ratio, jnp.fmin(outcome.collinearity, sharpness))
         most = max(1.0, min(plan.rtol, plan.rtol_cov) / (64 * epsilon()))
-        care = jnp.clip(jnp.fmin(outcome.collinearity, sharpness) / _HARMLESS_RATIO, 1, most)
+        care = jnp.clip(ratio / _HARMLESS_RATIO, 1, most)
         again = (outcome.status == Status.ok) & (care > _RETRY_RATIO * attempt.care)
     status = jnp.where(outcome.status == Status.ok, status, outcome.status)
     outcome = outcome._replace(

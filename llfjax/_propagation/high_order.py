@@ -25,7 +25,7 @@ def integrate(problem: Problem, carried: Array, care: Array) -> tuple[Moments, O
     start = _pack_start(problem)
     state = (start, rates(problem, noise, jnp.zeros(()), start))
     limits, progress = control.begin(*lax.stop_gradient((problem, state[1], carried, care)))
-    given = (problem, noise, limits)
+    given, floors = (problem, noise, limits), progress.floors
     state, progress = loop(
         lambda progress: progress.unfinished & ~progress.stiff,
         functools.partial(_trial, False),
@@ -40,7 +40,9 @@ def integrate(problem: Problem, carried: Array, care: Array) -> tuple[Moments, O
         state,
         progress,
     )
-    return repair(problem, _unpack(problem.plan, state[0]), progress.outcome, progress.floors)
+    end = _unpack(problem.plan, state[0])
+    swell = tolerance.swell(*lax.stop_gradient((problem, floors, progress.floors, end)))
+    return repair(problem, end, progress.outcome._replace(swell=swell), progress.floors)
 
 
 _pack_start = unrolled(lambda problem: pack(problem.start()))

@@ -87,12 +87,14 @@ class Outcome(NamedTuple):
     next_step: Float[Array, ""]
     # The largest ratio of a variance to the same variance given the other states.
     collinearity: Float[Array, ""]
+    # The largest ratio of a variance on the way to the same variance at both ends.
+    swell: Float[Array, ""]
 
     @staticmethod
     def blank(next_step: Array) -> "Outcome":
         """The outcome before any step."""
         zero = jnp.int32(0)
-        return Outcome(zero, jnp.zeros(()), zero, zero, next_step, jnp.ones(()))
+        return Outcome(zero, jnp.zeros(()), zero, zero, next_step, jnp.ones(()), jnp.ones(()))
 
     @staticmethod
     def before(problem: Problem, next_step: Array) -> "Outcome":

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from llfjax._core.arrays import epsilon
 from llfjax._core.linalg import diagonal, outer
+from llfjax._engine.unroll import unrolled
 from llfjax._propagation.problem import Moments, Problem
 
 # A state without noise is measured against this share of the way that it has come. Its errors
@@ -57,6 +58,13 @@ def variances(problem: Problem, moments: Moments) -> Float[Array, " d"]:
     if moments.transition is None:
         return diagonal(moments.cov)
     return diagonal(moments.cov) + (moments.transition @ problem.origin * moments.transition).sum(1)
+
+
+@unrolled
+def swell(problem: Problem, first: Floors, last: Floors, end: Moments) -> Float[Array, ""]:
+    """How far a variance rose above its values at both ends. The floors remember its peak."""
+    ends = jnp.maximum(diagonal(problem.origin), variances(problem, end)) + first.variance
+    return jnp.where(last.variance > first.variance, last.variance / (epsilon() * ends), 1).max()
 
 
 def weights(

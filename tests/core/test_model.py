@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from llfjax import Model, param
+from llfjax import Model, models, param
 from llfjax._core import coefficients
 from llfjax._core.model import constraint_of
 
@@ -85,3 +85,7 @@ def test_a_faulty_method_is_named(name, function, error, message):
     model = with_method(name, function)
     with pytest.raises(error, match=f"Custom.{name}.*{message}"):
         jax.eval_shape(lambda *point: getattr(coefficients, name)(model, *point), *POINT)
+
+
+def test_printing_a_model_shows_its_values():
+    assert "theta=0.25" in repr(models.OrnsteinUhlenbeck(theta=0.25))

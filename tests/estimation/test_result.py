@@ -119,3 +119,11 @@ def test_a_notebook_gets_names_escaped():
     )._repr_html_()
     assert "&lt;script&gt;" in page
     assert not any(tag in page for tag in ("<script>", "<b>", "<i>", "<u>"))
+
+
+@pytest.mark.parametrize("backend", ["pandas", "polars"])
+def test_the_estimates_come_out_as_a_frame(nile, backend):
+    frame = nile.to_frame(backend=backend)
+    assert list(frame["parameter"]) == ["noise", "wander"]
+    assert list(frame["estimate"]) == pytest.approx(pair(nile.model))
+    assert list(frame["standard_error"]) == pytest.approx(pair(nile.standard_errors))
