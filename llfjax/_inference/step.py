@@ -27,9 +27,10 @@ from llfjax._propagation.propagate import propagate
 # An error in a covariance is small beside its variances, but an update may leave far smaller
 # variances in other directions. Up to this ratio between the two the tolerances stand.
 _HARMLESS_RATIO = 100
-# So may a variance that swells and shrinks again. Most of its error shrinks with it: in sharp
-# relaxation oscillations what is left grows about as the cube root of the swell.
-_SWELL_POWER = 0.4
+# So may a variance that swells and shrinks again. If it shrinks by turning into other states, its
+# error stays in full. Beyond this ratio it has also contracted, and its error with it: what is
+# left then grows about as the cube root of the swell.
+_SWELL_IN_FULL = 1e5
 # An interval is crossed again if it needed tolerances this many times tighter than it had.
 _RETRY_RATIO = 4
 
@@ -126,7 +127,7 @@ def _trial(given: tuple[Setting, Row], state: Any, attempt: Attempt) -> tuple[An
 
     care, again = attempt.care, jnp.array(False)
     if plan.scheme == "high_order" and plan.fixed_step is None:
-        ratio = outcome.swell**_SWELL_POWER
+        ratio = jnp.maximum(jnp.minimum(outcome.swell / 3, _SWELL_IN_FULL), outcome.swell**0.4)
         # A covariance in factors keeps its small directions without help.
         if not plan.split:
             ratio = jnp.fmax(ratio, jnp.fmin(outcome.collinearity, sharpness))
