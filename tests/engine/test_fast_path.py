@@ -84,6 +84,7 @@ def test_a_drift_that_needs_a_library_works_under_the_callers_jit(model):
     np.testing.assert_allclose(value, llf.log_likelihood(Pendulum(), data(1)), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_reverse_pass_agrees_with_differences_in_weights_observations_and_times():
     model = models.NeuralDrift(2, key=jax.random.key(0), width=6, depth=1)
     # The slow first state is driven by a stiff second one, so that both schemes are undone.

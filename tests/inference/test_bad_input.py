@@ -136,6 +136,7 @@ class Rooted(Linear):
         return jnp.stack([x[0], jnp.sqrt(x[1])])
 
 
+@pytest.mark.slow
 def test_a_sensor_outside_its_domain_matters_only_where_it_is_read():
     fields = {"mean": [0.3, -5], "matrix": -0.1 * np.eye(2)}
     unread = llf.Data([0, 1, 2], [[0.1, NAN], [NAN, NAN], [0.3, NAN]])

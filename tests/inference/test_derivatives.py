@@ -111,6 +111,7 @@ POINT = np.array([0.9, 0.6])
 
 # Each of these is `filter` on one row, so its second derivatives are tested with theirs.
 @pytest.mark.parametrize(("function", "inner"), [(of_predict, jax.jacfwd), (of_update, jax.grad)])
+@pytest.mark.slow
 def test_an_online_verb_has_first_and_second_derivatives_in_every_lane(function, inner):
     @jax.jit
     @jax.vmap
@@ -132,11 +133,13 @@ def test_an_online_verb_has_first_and_second_derivatives_in_every_lane(function,
 
 
 @pytest.mark.parametrize("function", [of_smooth, of_forecast])
+@pytest.mark.slow
 def test_a_verb_has_a_gradient_in_the_model_and_the_times(function):
     both = jax.jit(jax.value_and_grad(function))
     assert_close(both(POINT)[1], oracles.differences(lambda p: both(p)[0], POINT), 1e-8)
 
 
+@pytest.mark.slow
 def test_the_hessian_is_right_where_the_matrices_vanish():
     """With no decay and no multiplicative noise, the value's own series has almost no terms."""
 

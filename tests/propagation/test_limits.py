@@ -128,6 +128,7 @@ def chain(speed, size=12):
     return Chain(rng.normal(size=size), 0.05 * np.eye(size), *sensors, coupling, speed)
 
 
+@pytest.mark.slow
 def test_a_large_stiff_model_is_right_and_its_cost_is_bounded():
     series = llf.Data([0.6, 1.1], [[0.3, -0.2], [0.1, 0.5]], t0=0)
     coupling = np.asarray(chain(1.0).coupling)
