@@ -1,5 +1,6 @@
 """llfjax with its defaults beside each peer, at the peer's loosest adequate tolerance."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -39,8 +40,12 @@ def peer_likelihood(workload: Workload) -> Callable[..., jax.Array]:
 
 def loosest(likelihood: Callable[[float], Any], error: Callable[[Any], float]) -> float:
     """The loosest decade of tolerance that meets the accuracy rule."""
-    tolerances = (10.0**-digits for digits in range(2, 10))
-    return next(rtol for rtol in tolerances if error(likelihood(rtol)) <= ERROR_FOR_EACH_ROW)
+    for rtol in (10.0**-digits for digits in range(2, 10)):
+        # Too loose a tolerance can send the peer astray, until it runs out of steps and raises.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            if error(likelihood(rtol)) <= ERROR_FOR_EACH_ROW:
+                return rtol
+    raise RuntimeError("No tolerance down to 1e-9 meets the accuracy rule.")
 
 
 def error_from(reference: Any, workload: Workload) -> Callable[[Any], float]:

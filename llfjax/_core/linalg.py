@@ -68,7 +68,8 @@ def ldl(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, 
         column = jnp.where(below & usable, row / jnp.where(usable, pivot, 1), 0)
         return rest - outer(column, row), (column, rounded_to_zero(pivot, ~usable))
 
-    _, (columns, pivots) = lax.scan(eliminate, matrix, jnp.arange(size))
+    found = lax.scan(eliminate, matrix, jnp.arange(size))
+    columns, pivots = found[1]
     return columns.T + np.eye(size, dtype=matrix.dtype), pivots
 
 
