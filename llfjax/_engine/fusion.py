@@ -13,12 +13,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, jaxprs_in_params
 from jax.extend.core.primitives import closed_call_p
 from jaxtyping import Array
 
 from llfjax._engine import blocks
 from llfjax._engine.primitives import CALLS, ELEMENTWISE, MOVES, REDUCTIONS
+from llfjax._engine.rewriting import Rewriter
 from llfjax._engine.survey import operations
 from llfjax._engine.unroll import BLOCK
 
@@ -45,16 +46,16 @@ def enabled() -> bool:
 def fusible(traced: ClosedJaxpr) -> ClosedJaxpr | None:
     """The same program in a form that `as_one_function` can take, or `None` in doubt."""
     try:
-        return _Rewriter(_safe)(traced) if operations(traced.jaxpr) <= _LARGEST_WHOLE else None
+        return Rewriter(_safe)(traced) if operations(traced.jaxpr) <= _LARGEST_WHOLE else None
     except blocks.Unsafe:
         return None
 
 
 def fused_in_parts(traced: ClosedJaxpr) -> ClosedJaxpr:
     """The same program, with each of its largest safe loops and blocks as one function."""
-    whole = _Rewriter(_safe)
+    whole = Rewriter(_safe)
 
-    def part(equation: Any, rewrite: _Rewriter) -> Any:
+    def part(equation: Any, rewrite: Rewriter) -> Any:
         small = sum(map(operations, jaxprs_in_params(equation.params))) <= _LARGEST_PART
         if small and (equation.primitive.name in _LOOPS or _is_block(equation)):
             try:
@@ -64,7 +65,7 @@ def fused_in_parts(traced: ClosedJaxpr) -> ClosedJaxpr:
         equation = rewrite.inside(equation)
         return _apart(equation) if _is_block(equation) else equation
 
-    return _Rewriter(part)(traced)
+    return Rewriter(part)(traced)
 
 
 def as_one_function(function: Callable, *args: Array) -> Any:
@@ -84,35 +85,11 @@ def as_one_function(function: Callable, *args: Array) -> Any:
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
 
 
-class _Rewriter:
-    """Applies a rule to each equation. A shared program stays shared, so it is lowered once."""
-
-    def __init__(self, rule: Callable[[Any, "_Rewriter"], Any]) -> None:
-        self._rule = rule
-        self._done: dict[ClosedJaxpr | Jaxpr, Any] = {}
-
-    def __call__(self, item: Any) -> Any:
-        if isinstance(item, tuple) and any(isinstance(part, ClosedJaxpr) for part in item):
-            return type(item)(*map(self, item)) if hasattr(item, "_fields") else (*map(self, item),)
-        if not isinstance(item, ClosedJaxpr | Jaxpr):
-            return item
-        if item not in self._done:
-            if isinstance(item, ClosedJaxpr):
-                self._done[item] = item.replace(jaxpr=self(item.jaxpr))
-            else:
-                self._done[item] = item.replace(eqns=[self._rule(e, self) for e in item.eqns])
-        return self._done[item]
-
-    def inside(self, equation: Any) -> Any:
-        """The equation with the programs among its parameters rewritten."""
-        return equation.replace(params={key: self(item) for key, item in equation.params.items()})
-
-
 def _is_block(equation: Any) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"].startswith(BLOCK)
 
 
-def _safe(equation: Any, rewrite: _Rewriter, *, apart: bool = True) -> Any:
+def _safe(equation: Any, rewrite: Rewriter, *, apart: bool = True) -> Any:
     name, shapes = equation.primitive.name, [var.aval for var in equation.invars]
     kinds = {getattr(var.aval.dtype, "kind", "") for var in (*equation.invars, *equation.outvars)}
     # A transposed barrier also holds the empty cotangents of integers, which have no kind.

@@ -16,6 +16,7 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from llfjax._engine import fusion
+from llfjax._engine.rewriting import pruned
 from llfjax._engine.survey import largest
 
 # Off the fast path, lanes share the cost of dispatch in groups whose arguments and largest
@@ -41,7 +42,7 @@ def kernel(program: Callable[..., Any], args: Sequence[Array]) -> Any:
             "Make it a field, so that its derivatives can be found."
         )
     return jax.tree.unflatten(
-        jax.tree.structure(shapes), _kernel_p.bind(*args, traced=traced, levels=())
+        jax.tree.structure(shapes), _kernel_p.bind(*args, traced=pruned(traced), levels=())
     )
 
 

@@ -165,21 +165,23 @@ def _backward(program: _Program, saved: Any, cotangents: Any) -> tuple[Any, Any,
     leaves, structure = jax.tree.flatten(given)
     floats = [leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else None for leaf in leaves]
 
-    def undo(tape: Any, index: Array, sums: tuple[Any, Any]) -> tuple[Any, Any]:
+    def undo(tape: Any, count: Array, sums: tuple[Any, Any]) -> tuple[Array, Any]:
+        index, own = count - 1, (leaves, floats)
         slot = lax.rem(index, jnp.int32(capacity))
         state, control = jax.tree.map(lambda t: lax.dynamic_index_in_dim(t, slot, 0, False), tape)
-        # As in `when`: a tape of one step would let XLA undo it even if it was never taken.
-        state, control, _ = lax.optimization_barrier((state, control, index))
+        if capacity == 1:
+            # As in `when`. The counter must be used after the barrier, or XLA drops it from there.
+            state, control, own, index = lax.optimization_barrier((state, control, own, index))
 
         def step(floats: list[Any], state: Any) -> Any:
-            merged = [old if new is None else new for new, old in zip(floats, leaves, strict=True)]
+            merged = [old if new is None else new for new, old in zip(floats, own[0], strict=True)]
             return program.trial(jax.tree.unflatten(structure, merged), state, control)[0]
 
-        of_given, of_state = pullback(step, floats, state)[1](sums[1])
-        return jax.tree.map(jnp.add, sums[0], of_given), of_state
+        of_given, of_state = pullback(step, own[1], state)[1](sums[1])
+        return index, (jax.tree.map(jnp.add, sums[0], of_given), of_state)
 
     def unwind(tape: Any, low: Array, high: Array, sums: Any) -> Any:
-        return lax.fori_loop(0, high - low, lambda k, sums: undo(tape, high - 1 - k, sums), sums)
+        return lax.while_loop(lambda c: c[0] > low, lambda c: undo(tape, *c), (high, sums))[1]
 
     def tapeful(carry: tuple[Array, Array, Any, Any]) -> tuple[Array, Array, Any, Any]:
         stop, high, tape, sums = carry

@@ -51,7 +51,10 @@ def _blame(problem: Problem, moments: Moments, outcome: Outcome) -> Int[Array, "
         return _fault(problem, outcome.reached + distance, mean)
 
     here, further = lax.map(probe, np.arange(2, dtype=velocity.dtype) * ahead)
-    size = jnp.maximum(jnp.square(moments.mean).max(), jnp.abs(problem.total(moments)).max())
+    size = jnp.square(moments.mean).max()
+    # An exact step under additive noise never forms the covariance that it starts from.
+    if problem.plan.scheme != "exact" or not problem.plan.form.additive:
+        size = jnp.maximum(size, jnp.abs(problem.total(moments)).max())
     huge = size > float(jnp.finfo(size.dtype).max) ** 0.8
     status = jnp.where(here > 0, here, jnp.where(further > 0, further, outcome.status))
     return jnp.where(huge, Status.overflow, status).astype(jnp.int32)

@@ -1,0 +1,50 @@
+"""Rewriting a traced program, with the programs inside it."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.interpreters.partial_eval import dce_jaxpr
+
+
+class Rewriter:
+    """Applies a rule to each equation. A shared program stays shared, so it is lowered once."""
+
+    def __init__(self, rule: Callable[[Any, "Rewriter"], Any]) -> None:
+        self._rule = rule
+        self._done: dict[ClosedJaxpr | Jaxpr, Any] = {}
+
+    def __call__(self, item: Any) -> Any:
+        if isinstance(item, tuple) and any(isinstance(part, ClosedJaxpr) for part in item):
+            return type(item)(*map(self, item)) if hasattr(item, "_fields") else (*map(self, item),)
+        if not isinstance(item, ClosedJaxpr | Jaxpr):
+            return item
+        if item not in self._done:
+            if isinstance(item, ClosedJaxpr):
+                self._done[item] = item.replace(jaxpr=self(item.jaxpr))
+            else:
+                self._done[item] = item.replace(eqns=[self._rule(e, self) for e in item.eqns])
+        return self._done[item]
+
+    def inside(self, equation: Any) -> Any:
+        """The equation with the programs among its parameters rewritten."""
+        return equation.replace(params={key: self(item) for key, item in equation.params.items()})
+
+
+def pruned(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """The program without the work that no result needs.
+
+    JAX leaves that work in the body of a `while_loop`, and XLA leaves it in a call that it does
+    not inline.
+    """
+
+    def needed(program: ClosedJaxpr) -> ClosedJaxpr:
+        return program.replace(jaxpr=dce_jaxpr(program.jaxpr, True, instantiate=True)[0])
+
+    def rule(equation: Any, rewrite: Rewriter) -> Any:
+        if equation.primitive.name == "while":
+            body = needed(equation.params["body_jaxpr"])
+            equation = equation.replace(params={**equation.params, "body_jaxpr": body})
+        return rewrite.inside(equation)
+
+    return Rewriter(rule)(needed(traced))
