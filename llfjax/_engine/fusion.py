@@ -33,7 +33,7 @@ _SAFE = (
     | MOVES
     | ELEMENTWISE
     | _LOOPS
-    | {"cond", "iota", "dynamic_slice", "dynamic_update_slice", "gather"}
+    | {"cond", "iota", "dynamic_slice", "dynamic_update_slice", "gather", "bitcast_convert_type"}
     | {"custom_linear_solve", "empty", "empty2", "name", "optimization_barrier"}
 )
 

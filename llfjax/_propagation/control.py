@@ -12,11 +12,12 @@ from llfjax._core.status import Status
 from llfjax._engine.unroll import unrolled
 from llfjax._propagation import layout, tolerance
 from llfjax._propagation.layout import Packed, pack, unpack
+from llfjax._propagation.powers import rough_exp2, rough_log2
 from llfjax._propagation.problem import Outcome, Problem, equal_steps, moved, unresolved
 from llfjax._propagation.runge_kutta import STABLE_STEP, Trial
 from llfjax._propagation.stiff_solve import cost_in_explicit_steps
 
-_SAFETY, _SHRINK, _GROW = 0.85, 0.2, 8.0
+_SAFETY, _SHRINK, _GROW = 0.82, 0.2, 8.0
 # An explicit step that is limited by accuracy stays well below this step times rate.
 _NEAR_LIMIT = 1.2
 # The explicit scheme gives up after this many such steps, if what is left of the interval would
@@ -66,19 +67,40 @@ def begin(problem: Problem, rate: Packed, carried: Array, care: Array) -> tuple[
     return limits, Progress(outcome, step, floors, jnp.int32(0), step > limits.stable)
 
 
-@unrolled
 def judge(
     problem: Problem, limits: Limits, progress: Progress, old: Packed, trial: Trial
 ) -> tuple[Bool[Array, ""], Progress]:
     """Whether to accept a trial, and what to try next."""
+    # Two blocks, or XLA would measure the error again for each thing that it decides.
+    error, strained = _measure(problem, limits, progress, old, trial)
+    return _decide(problem, limits, progress, trial.end, error, strained)
+
+
+@unrolled
+def _measure(
+    problem: Problem, limits: Limits, progress: Progress, old: Packed, trial: Trial
+) -> tuple[Float[Array, ""], Bool[Array, ""] | None]:
+    """The error in tolerances, and whether an explicit step is near its limit of stability."""
+    ends = (unpack(problem.plan, old), unpack(problem.plan, trial.end))
+    weights = pack(tolerance.weights(problem, progress.floors, *ends, progress.step, limits.care))
+    if trial.probe is None:
+        return _largest(weights, trial.error), None
+    cause, effect = (_largest(weights, part) for part in trial.probe)
+    return _largest(weights, trial.error), effect > _NEAR_LIMIT * cause
+
+
+@unrolled
+def _decide(
+    problem: Problem,
+    limits: Limits,
+    progress: Progress,
+    end: Packed,
+    error: Array,
+    strained: Array | None,
+) -> tuple[Bool[Array, ""], Progress]:
     plan, length = problem.plan, problem.interval.length
     outcome, step = progress.outcome, progress.step
-    new = unpack(plan, trial.end)
-    weights = pack(
-        tolerance.weights(problem, progress.floors, unpack(plan, old), new, step, limits.care)
-    )
-    error = _largest(weights, trial.error)
-    explicit, finite = trial.probe is not None, jnp.isfinite(error)
+    explicit, finite = strained is not None, jnp.isfinite(error)
     streak, next_step = progress.streak, outcome.next_step
 
     if plan.fixed_step is not None:
@@ -90,18 +112,17 @@ def judge(
         forced = step * length <= plan.min_step if plan.min_step else False
         accept = (error <= 1) | (forced & finite)
         reached = jnp.where(accept, moved(outcome.reached, step), outcome.reached)
-        factor = _SAFETY * jnp.exp(jnp.log(error) * (-0.2 if explicit else -0.25))
+        factor = _SAFETY * rough_exp2(rough_log2(error) * (-0.2 if explicit else -0.25))
         wish = step * jnp.where(finite, jnp.clip(factor, _SHRINK, _GROW), _SHRINK)
         # An update leaves the state at its most delicate, so the next interval starts as this did.
         first = jnp.where(wish > 1, jnp.maximum(wish * length, next_step), wish * length)
         next_step = jnp.where(accept & (outcome.accepted == 0), first, next_step)
         stiff = progress.stiff
-        if trial.probe is not None:
-            cause, effect = (_largest(weights, part) for part in trial.probe)
-            near = (effect > _NEAR_LIMIT * cause) | (wish > limits.stable)
+        if strained is not None:
+            near = strained | (wish > limits.stable)
             streak = jnp.where(accept, jnp.maximum(streak + jnp.where(near, 1, -1), 0), streak)
             wish = jnp.minimum(wish, limits.stable)
-            patience = _STIFF_STEPS * cost_in_explicit_steps(layout.length(old))
+            patience = _STIFF_STEPS * cost_in_explicit_steps(layout.length(end))
             stiff = (streak >= _STREAK) & (1 - reached > patience * wish)
         step = _fit(problem, reached, wish)
         spent = outcome.accepted + outcome.rejected + 1 >= plan.max_steps
@@ -109,7 +130,7 @@ def judge(
         status = jnp.where(stuck, Status.step_too_small, jnp.where(spent, Status.max_steps, 0))
 
     outcome = outcome.after(accept, reached, next_step, status)
-    floors = progress.floors.after(problem, accept, new)
+    floors = progress.floors.after(problem, accept, unpack(plan, end))
     return accept, Progress(outcome, step, floors, streak.astype(jnp.int32), stiff)
 
 

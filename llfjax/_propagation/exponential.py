@@ -16,6 +16,7 @@ from llfjax._core.linalg import add_diagonal, diagonal, sandwich
 from llfjax._engine.loop import repeat
 from llfjax._engine.unroll import unrolled
 from llfjax._propagation.linearization import Linear
+from llfjax._propagation.powers import SHORTFALL, rough_exp2, rough_log2
 
 MOST_TERMS = 18
 # The norm of the scaled generator.
@@ -72,13 +73,13 @@ def scaling(linear: Linear, step: Array) -> Scaling:
     norm = 2 * jnp.abs(linear.jacobian).sum(1).max()
     if linear.noise_jacobian is not None:
         norm = norm + (jnp.abs(linear.noise_jacobian).sum(2).max(0) ** 2).sum()
-    size = lax.stop_gradient(jnp.log2(norm * step / _SMALL))
-    broken = ~(size < np.inf)
+    excess = lax.stop_gradient(jnp.abs(norm * step) / _SMALL)
+    broken, size = ~(excess < 1 / jnp.finfo(step.dtype).tiny), rough_log2(excess)
     squarings = jnp.where(broken, 0, jnp.ceil(jnp.maximum(size, 0)))
     # The k-th term is at most (θ/4)ᵏ from k = 9 on, and the extra terms cover smaller k.
-    bits_per_term = np.log2(4 / _SMALL) + squarings - size
+    bits_per_term = float(np.log2(4 / _SMALL)) - SHORTFALL + squarings - size
     terms = _EXTRA_TERMS + jnp.floor(-float(np.log2(epsilon())) / bits_per_term)
-    step = jnp.where(broken, np.nan, step * lax.pow(jnp.full((), 0.5), squarings))
+    step = jnp.where(broken, np.nan, step * rough_exp2(-squarings))
     return Scaling(step, jnp.where(broken, 1, jnp.minimum(terms, MOST_TERMS)), squarings)
 
 
