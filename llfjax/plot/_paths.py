@@ -1,5 +1,6 @@
 """States and forecasts against time."""
 
+import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -47,7 +48,7 @@ def states(
     result, title = _axes.one_series(result, (FilterResult, SmoothResult), series)
     curves = _state_curves(result, states, observed, show)
     kind = "filtered" if isinstance(result, FilterResult) else "smoothed"
-    return _draw(result, curves, show, [level], kind, title, ax)
+    return _draw(result, curves, slice(int(result.data.lengths)), show, [level], kind, title, ax)
 
 
 def forecast(
@@ -58,6 +59,7 @@ def forecast(
     observed: Any = None,
     show: Any = None,
     levels: float | Sequence[float] = (0.5, 0.8, 0.95),
+    history: int | None = None,
     series: Hashable | None = None,
     ax: Any = None,
 ) -> Any:
@@ -71,11 +73,15 @@ def forecast(
         observed: Which column measures which state, as in `states`.
         show: The sensors or states to draw, by name or position. By default all.
         levels: The probabilities inside the bands.
+        history: How many of the data's last rows to draw. By default those within five times
+            the forecast's reach, and at least 20.
         series: The series of a batch to draw.
         ax: One `Axes` for each panel, or one for them all.
     """
     if of not in (None, "observations", "states"):
         raise ValueError(f'`of` must be "observations" or "states", not {of!r}.')
+    if history is not None and (not isinstance(history, numbers.Integral) or history < 0):
+        raise ValueError(f"`history` must be a whole number of rows, not {history!r}.")
     result, title = _axes.one_series(result, (Forecast,), series)
     if of == "states" or (of is None and (states is not None or observed is not None)):
         curves = _state_curves(result, states, observed, show)
@@ -83,7 +89,17 @@ def forecast(
         names = labels_of(result.data).observed or ()
         own = {index: index for index in range(len(names))}
         curves = _Curves(names, result.observation_mean, result.observation_cov, own)
-    return _draw(result, curves, show, np.ravel(levels).tolist(), "forecast", title, ax)
+    rows = _last_rows(result, history)
+    return _draw(result, curves, rows, show, np.ravel(levels).tolist(), "forecast", title, ax)
+
+
+def _last_rows(result: Any, history: int | None) -> slice:
+    count = int(result.data.lengths)
+    if history is None:
+        times = result.data._times.exact()[:count]
+        last = times.max(initial=-np.inf)
+        history = max(20, np.sum(last - times <= 5 * (result._times.exact().max() - last)))
+    return slice(max(count - history, 0), count)
 
 
 def _state_curves(result: Any, states: Any, observed: Any, show: Any) -> _Curves:
@@ -107,12 +123,18 @@ def _state_curves(result: Any, states: Any, observed: Any, show: Any) -> _Curves
 
 
 def _draw(
-    result: Any, curves: _Curves, show: Any, levels: list[float], kind: str, title: str, ax: Any
+    result: Any,
+    curves: _Curves,
+    rows: slice,
+    show: Any,
+    levels: list[float],
+    kind: str,
+    title: str,
+    ax: Any,
 ) -> Any:
     data, shown = result.data, _axes.positions(show, curves.names)
     bands = [(_axes.percent(level), half_width(level)) for level in sorted(levels, reverse=True)]
-    rows = int(data.lengths)
-    data_times = data._times.exact()[:rows]
+    data_times = data._times.exact()[rows]
     times = data_times if result._times is None else result._times.exact()
     order = np.argsort(times, kind="stable")
     x = _axes.on_axis(data, times[order])
@@ -129,10 +151,10 @@ def _draw(
             sensor = curves.sensors[index]
             panel.plot(
                 _axes.on_axis(data, data_times),
-                np.asarray(data.ys)[:rows, sensor],
+                np.asarray(data.ys)[rows, sensor],
                 ".",
                 color=colour if overlaid else "0.15",
-                markersize=4 if rows < 500 else 2,
+                markersize=4 if len(data_times) < 500 else 2,
                 label=f"{columns[sensor]}, observed",
                 zorder=1.5,
             )
@@ -149,11 +171,15 @@ def _fan(ax: Axes, x: Any, mean: Any, std: Any, bands: list[tuple[str, float]], 
     """Draw a mean and its bands, widest first, and return the colour that they took."""
     single = len(x) == 1
     colour = ax.plot(x, mean, "o" if single else "-", linewidth=1.3, label=label)[0].get_color()
+    clear = 1.0
     for depth, (name, reach) in enumerate(bands):
         ends = (mean - reach * std, mean + reach * std)
-        style: Any = {"color": colour, "alpha": 0.2 + 0.1 * depth, "label": f"{name} band"}
+        style: Any = {"color": colour, "alpha": 0.2 + 0.1 * depth}
         if single:
             ax.vlines(x, *ends, linewidth=8, **style)
         else:
             ax.fill_between(x, *ends, linewidth=0, **style)
+        # The legend shows a band as it looks on top of the wider ones.
+        clear *= 1 - style["alpha"]
+        ax.fill([], [], color=colour, alpha=1 - clear, linewidth=0, label=f"{name} band")
     return colour

@@ -82,6 +82,23 @@ def test_a_forecast_fans_out_after_each_sensors_data(batch, ts):
     assert_array_equal(state.lines[0].get_ydata(), np.asarray(result.mean)[1, :, 2])
 
 
+@pytest.mark.parametrize(
+    ("ts", "history", "rows"),
+    [([100], None, 20), ([109], None, 51), ([109], 7, 7), ([100], 500, 100)],
+)
+def test_a_forecast_is_drawn_after_the_recent_rows(ts, history, rows):
+    ys = np.sin(range(100))
+    ax = plot.forecast(forecast_result(Data(np.arange(100), ys), ts), history=history)
+    assert_array_equal(dots(ax)[0], ys[-rows:])
+
+
+def test_the_legend_shows_each_band_as_dark_as_it_is_drawn(batch):
+    ax = plot.forecast(forecast_result(batch, [12, 13]), show="a", series=7)
+    layers = np.array([band.get_alpha() for band in ax.collections])
+    swatches = [swatch.get_alpha() for swatch in ax.get_legend().get_patches()]
+    assert_allclose(swatches, 1 - np.cumprod(1 - layers))
+
+
 def test_residuals_show_what_diagnose_finds(batch):
     result = filter_result(batch)
     checks, axes = diagnose(result, lags=3), plot.residuals(result, lags=3)
