@@ -85,13 +85,10 @@ def scaling(linear: Linear, step: Array) -> Scaling:
 
 def flow(jacobian: Array, noise: Array | None, scaled: Scaling, *, ramped: bool) -> Flow:
     """The flow with `G Gᵀ = noise`. Its `ramp` is left out unless `ramped`."""
-    unit = jnp.eye(len(jacobian))
-    zeros = Flow(
-        0 * unit, 0 * unit, 0 * unit if ramped else None, None if noise is None else 0 * unit
-    )
-    given = (jacobian, scaled.step)
-    sums = repeat(_add_term, given, (unit, noise, zeros), scaled.terms, most=MOST_TERMS)[2]
-    start = (scaled.step, Power(jnp.ones(len(unit)), sums.transition), *sums[1:])
+    given, count = (jacobian, noise, scaled.step, scaled.terms), scaled.terms - 1
+    sums = repeat(_nest, given, (jnp.eye(len(jacobian)), noise), count, most=MOST_TERMS)
+    start = _short(jacobian, scaled.step, sums)
+    start = start if ramped else (*start[:3], None, start[4])
     _, power, integral, ramp, noise = repeat(_double, (), start, scaled.squarings)
     return Flow(power.whole(), integral, ramp, noise)
 
@@ -103,20 +100,27 @@ def square(rest: Float[Array, "n n"], squarings: Array) -> Float[Array, "n n"]:
 
 
 @unrolled
-def _add_term(given: tuple[Array, Array], state: tuple, index: Array) -> tuple:
-    (jacobian, step), (term, noise_term, sums) = given, state
-    weight = step / (index + 1).astype(step.dtype)
-    integral = sums.integral + weight * term
-    ramp = None
-    if sums.ramp is not None:
-        ramp = sums.ramp + weight * step / (index + 2).astype(step.dtype) * term
-    noise = None
-    if noise_term is not None:
-        noise = sums.noise + weight * noise_term
-        pushed = jacobian @ noise_term
-        noise_term = weight * (pushed + pushed.T)
-    term = weight * (jacobian @ term)
-    return term, noise_term, Flow(sums.transition + term, integral, ramp, noise)
+def _nest(given: tuple, sums: tuple, index: Array) -> tuple:
+    """Horner's rule for `2 Σ (hA)ᵏ / (k + 2)!` and `Σ (hL)ᵏ G Gᵀ / (k + 1)!`.
+
+    `L` takes `V` to `A V + V Aᵀ`.
+    """
+    (jacobian, noise, step, terms), (series, gathered) = given, sums
+    order = terms - index.astype(step.dtype)
+    if noise is not None:
+        pushed = jacobian @ gathered
+        gathered = noise + step / order * (pushed + pushed.T)
+    return jnp.eye(len(series)) + step / (order + 1) * (jacobian @ series), gathered
+
+
+@unrolled
+def _short(jacobian: Array, step: Array, sums: tuple) -> tuple:
+    """The flow over the short step, in the form that `_double` takes."""
+    series, gathered = sums
+    integral = step * (jnp.eye(len(series)) + step / 2 * (jacobian @ series))
+    ramp = step**2 / 2 * series
+    power = Power(jnp.ones(len(series)), jacobian @ integral)
+    return step, power, integral, ramp, None if gathered is None else step * gathered
 
 
 @unrolled

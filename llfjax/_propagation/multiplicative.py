@@ -91,13 +91,14 @@ def advance(system: Generator, scaled: Scaling, vector: Array) -> Float[Array, "
 
 def _series(system: Generator, scaled: Scaling, start: Array) -> Array:
     """`(exp(h M) - I) start` for the scaled step `h`, where `start` is a vector or a matrix."""
-    state = (start, jnp.zeros_like(start))
-    return repeat(_add_term, (system, scaled.step), state, scaled.terms, most=MOST_TERMS)[1]
+    given = (system, scaled.step, scaled.terms, start)
+    return repeat(_nest, given, jnp.zeros_like(start), scaled.terms, most=MOST_TERMS)
 
 
 @unrolled
-def _add_term(given: tuple[Generator, Array], state: tuple[Array, Array], index: Array) -> tuple:
-    (system, step), (term, total) = given, state
+def _nest(given: tuple[Generator, Array, Array, Array], inner: Array, index: Array) -> Array:
+    """One level of Horner's rule."""
+    system, step, terms, start = given
     size = len(system.centre)
 
     def act(vector: Array) -> Array:
@@ -105,12 +106,11 @@ def _add_term(given: tuple[Generator, Array], state: tuple[Array, Array], index:
         noiseless = vector[size * size :].reshape(system.drift.shape)
         # Known symmetry halves the work. The matrix cannot use it: it would gain modes that never
         # decay, whose rounding errors would swamp a covariance that does.
-        if term.ndim == 1:
+        if start.ndim == 1:
             cov, noiseless = symmetric(cov), symmetric(noiseless)
         pushed = system.drift @ noiseless + noiseless @ system.drift.T
         growth = system.linear.multiplied(cov) + through_noises(system.noise, noiseless)
         return jnp.concatenate([growth.ravel(), pushed.ravel()])
 
-    action = act if term.ndim == 1 else jax.vmap(act, 1, 1)
-    term = step / (index + 1).astype(step.dtype) * action(term)
-    return term, total + term
+    action = act if start.ndim == 1 else jax.vmap(act, 1, 1)
+    return step / (terms - index.astype(step.dtype)) * action(start + inner)
