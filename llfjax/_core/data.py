@@ -14,7 +14,6 @@ from llfjax._core.columns import numeric_times
 from llfjax._core.from_frame import read_frame
 from llfjax._core.labels import Labels, shared_labels
 from llfjax._core.tables import as_table, broadcast, check_values
-from llfjax._core.tables import check_inputs as check_inputs
 from llfjax._core.times import Times
 from llfjax._core.to_frame import write_frame
 

@@ -14,7 +14,9 @@ from llfjax._core.model import Model
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Skeleton:
+class Skeleton:
+    """All of a model but its arrays."""
+
     structure: Any
     # Activation functions, sizes and the like, with `None` in the place of each array.
     others: tuple[Any, ...]
@@ -24,7 +26,7 @@ class Frozen(NamedTuple):
     """The arrays of a model, and the rest of it as a constant."""
 
     arrays: list[Array]
-    skeleton: _Skeleton
+    skeleton: Skeleton
 
     @staticmethod
     def of(model: Model) -> "Frozen":
@@ -33,7 +35,7 @@ class Frozen(NamedTuple):
         leaves, structure = jax.tree.flatten(model)
         leaves = floats_to_arrays(leaves)
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        return Frozen([*filter(eqx.is_array, leaves)], _Skeleton(structure, others))
+        return Frozen([*filter(eqx.is_array, leaves)], Skeleton(structure, others))
 
     def thaw(self) -> Model:
         """Put the model together again."""

@@ -98,12 +98,14 @@ _EXPLANATIONS = {
 }
 
 
-def first_failure(*checks: tuple[Bool[Array, ""], Status]) -> Int[Array, ""]:
-    """The status of the first check whose condition holds, or `Status.ok`."""
+def first_failure(
+    *checks: tuple[Bool[Array, ""], Status], earlier: Int[Array, ""] | None = None
+) -> Int[Array, ""]:
+    """An `earlier` failure, or else that of the first check whose condition holds, or else `ok`."""
     status = jnp.int32(Status.ok)
     for failed, cause in reversed(checks):
         status = jnp.where(failed, jnp.int32(cause), status)
-    return status
+    return status if earlier is None else jnp.where(earlier == Status.ok, status, earlier)
 
 
 class FilterError(RuntimeError):

@@ -18,9 +18,9 @@ from jax.extend.core.primitives import closed_call_p
 from jaxtyping import Array
 
 from llfjax._engine import blocks
+from llfjax._engine.measures import operations
 from llfjax._engine.primitives import CALLS, ELEMENTWISE, MOVES, REDUCTIONS
 from llfjax._engine.rewriting import Rewriter
-from llfjax._engine.survey import operations
 from llfjax._engine.unroll import BLOCK
 
 # What is safe was found by trial, so it holds for these versions alone.

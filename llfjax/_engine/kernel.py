@@ -16,8 +16,8 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from llfjax._engine import fusion
+from llfjax._engine.measures import largest
 from llfjax._engine.rewriting import pruned
-from llfjax._engine.survey import largest
 
 # Off the fast path, lanes share the cost of dispatch in groups whose arguments and largest
 # arrays stay near the size of a cache.

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from llfjax._core.arrays import as_float, floats_to_arrays, working_dtype
+from llfjax._core.frozen import Frozen, Skeleton
 from llfjax._core.model import Constraint, Model, constraint_of
 
 Vector = Float[np.ndarray, " n"]
@@ -24,14 +25,13 @@ _LARGEST_MIXED_ARRAY = 16
 class Layout(NamedTuple):
     """All of a model but its arrays, and where the vector goes. It keys the compiled programs."""
 
-    structure: Any
-    constants: tuple[Any, ...]
-    # The index of each leaf with free entries, and which those are, or None for all.
+    skeleton: Skeleton
+    # The index of each array with free entries, and which those are, or None for all.
     slots: tuple[tuple[int, tuple[int, ...] | None], ...]
 
-    def model(self, vector: Float[Array, " n"], arrays: Sequence[Array | None]) -> Model:
+    def model(self, vector: Float[Array, " n"], arrays: Sequence[Array]) -> Model:
         """The model with `vector` in place of its free entries."""
-        leaves = [c if a is None else a for a, c in zip(arrays, self.constants, strict=True)]
+        leaves = list(arrays)
         start = 0
         for index, entries in self.slots:
             leaf = leaves[index]
@@ -40,7 +40,7 @@ class Layout(NamedTuple):
             if entries is not None:
                 values = leaf.ravel().at[np.array(entries)].set(values)
             leaves[index] = values.reshape(leaf.shape)
-        return jax.tree.unflatten(self.structure, leaves)
+        return Frozen(leaves, self.skeleton).thaw()
 
 
 class Block(NamedTuple):
@@ -61,8 +61,7 @@ class Parameters:
     """The free entries of a model. Vectors are float64 on the host, whatever the model's dtype."""
 
     def __init__(self, model: Model, fixed: str | Iterable[str] = ()) -> None:
-        model = floats_to_arrays(model)
-        leaves, structure = jax.tree.flatten(model)
+        frozen = Frozen.of(model)
         wanted = [fixed] if isinstance(fixed, str) else list(fixed)
         if not all(isinstance(name, str) for name in wanted):
             raise TypeError(f"`fixed` takes the names of parameters, not {fixed!r}.")
@@ -71,8 +70,9 @@ class Parameters:
         self.fixed: dict[str, np.ndarray] = {}
         self.blocks: list[Block] = []
         slots, columns = [], []
-        for index, (name, leaf, constraints, in_network) in enumerate(_walk(model, "", (), False)):
-            if not (eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)):
+        arrays = (found for found in _walk(frozen.thaw(), "", (), False) if eqx.is_array(found[1]))
+        for index, (name, leaf, constraints, in_network) in enumerate(arrays):
+            if not jnp.issubdtype(leaf.dtype, jnp.floating):
                 continue
             values = np.asarray(leaf, dtype=float)
             names = [_entry_name(name, entry) for entry in np.ndindex(values.shape)]
@@ -101,9 +101,7 @@ class Parameters:
                 "An integer is a parameter only in a field declared `float` or with `param`."
             )
         self.start, self.lower, self.upper = np.concatenate(columns, axis=1)
-        self.arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        self.layout = Layout(structure, constants, tuple(slots))
+        self.arrays, self.layout = frozen.arrays, Layout(frozen.skeleton, tuple(slots))
         self._check_start()
 
     def model(self, vector: Vector, others: float | None = None) -> Model:

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from llfjax._core import coefficients
+from llfjax._core.linalg import sandwich
 from llfjax._core.model import Model
-from llfjax._inference.ito import ito_term
+from llfjax._propagation.curvature import curvature, scatter
 
 
 def augment(model: Model) -> "Augmented":
@@ -42,10 +43,10 @@ class Augmented(Model):
     def drift(self, t: Array, x: Array, u: Array) -> Array:
         x = x[: self._size(t, u)]
         drift = coefficients.drift(self.model, t, x, u)
-        diffusion = coefficients.diffusion(self.model, t, x, u)
+        diffusion = coefficients.as_matrix(coefficients.diffusion(self.model, t, x, u))
         _, change = jax.jvp(lambda t, x: self._sensed(t, x, u), (t, x), (jnp.ones_like(t), drift))
-        curvature = ito_term(lambda x: self._sensed(t, x, u), x, diffusion)
-        return jnp.concatenate([drift, change + curvature])
+        ito = curvature(lambda x: self._sensed(t, x, u), x, diffusion @ diffusion.T)
+        return jnp.concatenate([drift, change + ito])
 
     def diffusion(self, t: Array, x: Array, u: Array) -> Array:
         x = x[: self._size(t, u)]
@@ -62,14 +63,15 @@ class Augmented(Model):
 
     def initial(self, t: Array, u: Array) -> tuple[Array, Array]:
         mean, cov = coefficients.initial(self.model, t, u)
-        sensed = self._sensed(t, mean, u)
-        jacobian = jax.jacfwd(lambda x: self._sensed(t, x, u))
-        slope, bent = jacobian(mean), jax.jacfwd(jacobian)(mean) @ cov
-        cross = slope @ cov
-        spread = cross @ slope.T + jnp.einsum("aij,bji->ab", bent, bent) / 2
+
+        def sensed(x: Array) -> Array:
+            return self._sensed(t, x, u)
+
+        slope = jax.jacfwd(sensed)(mean)
+        cross, spread = slope @ cov, sandwich(slope, cov) + scatter(sensed, mean, cov)
         return (
-            jnp.concatenate([mean, sensed + jnp.trace(bent, axis1=1, axis2=2) / 2]),
-            jnp.block([[cov, cross.T], [cross, (spread + spread.T) / 2]]),
+            jnp.concatenate([mean, sensed(mean) + curvature(sensed, mean, cov)]),
+            jnp.block([[cov, cross.T], [cross, spread]]),
         )
 
     def _size(self, t: Array, u: Array) -> int:

@@ -1,6 +1,6 @@
 """One random path of a model through the rows of a series, and its observations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from llfjax._core.arrays import epsilon, working_dtype
 from llfjax._core.data import Data
 from llfjax._core.frozen import Frozen
 from llfjax._core.linalg import is_covariance
-from llfjax._core.status import Status
+from llfjax._core.status import Status, first_failure
 from llfjax._engine.loop import loop, when
 from llfjax._inference.sample_steps import euler_step, gaussian, ll_step, normals
 
@@ -44,7 +44,7 @@ class Sampler(eqx.Module):
         return x
 
 
-class Report(NamedTuple):
+class PathReport(NamedTuple):
     """For each row, the first failure so far and the time that the path reached."""
 
     status: Array
@@ -57,31 +57,35 @@ class Report(NamedTuple):
 
 def sample_path(
     sampler: Sampler, data: Data, keys: UInt32[Array, "N 2"]
-) -> tuple[tuple[Float[Array, "N d"], Float[Array, "N r"]], Report]:
+) -> tuple[tuple[Float[Array, "N d"], Float[Array, "N r"]], PathReport]:
     """Draw the states and the observations at the times and inputs of a single series."""
     model = sampler.frozen.thaw()
     mean, cov = coefficients.initial(model, data.t0, data.inputs[0])
     first = sampler.clipped(
         gaussian(mean, cov, normals(keys[0], np.uint32(MOST_STEPS + 1), len(mean)))
     )
-    status = _first(0, ~(is_covariance(cov) & jnp.isfinite(first).all()), Status.invalid_initial)
+    valid = is_covariance(cov) & jnp.isfinite(first).all()
+    status = first_failure((~valid, Status.invalid_initial))
 
     def advance(state: tuple, row: tuple) -> tuple[tuple, tuple]:
         (x, status, start, held), (end, u, key) = state, row
         span = end.since(start)
         valid = (span >= 0) & jnp.isfinite(span) & jnp.isfinite(u).all()
-        status = _first(status, ~valid, Status.invalid_data)
+        status = first_failure((~valid, Status.invalid_data), earlier=status)
         ramp = (u - held) / jnp.where(span > 0, span, 1) if data.hold == "linear" else None
         x, elapsed, status = _cross(_Gap(sampler, start.value, held, ramp), span, key, x, status)
 
         at = end.value, sampler.clipped(x, strictly=True), u
         y = coefficients.observe(model, *at)
         noise = coefficients.observation_cov(model, *at, len(y))
-        status = _first(status, ~jnp.isfinite(y).all(), Status.nonfinite_observation)
-        status = _first(status, ~is_covariance(noise), Status.invalid_observation_cov)
+        status = first_failure(
+            (~jnp.isfinite(y).all(), Status.nonfinite_observation),
+            (~is_covariance(noise), Status.invalid_observation_cov),
+            earlier=status,
+        )
         y = gaussian(y, noise, normals(key, np.uint32(MOST_STEPS), len(y)))
         values = jnp.where(status, jnp.nan, sampler.clipped(x)), jnp.where(status, jnp.inf, y)
-        return (x, status, end, u), (values, Report(status, start.value + elapsed))
+        return (x, status, end, u), (values, PathReport(status, start.value + elapsed))
 
     state = first, status, data._start, data.inputs[0]
     return jax.lax.scan(advance, state, (data._times, data.inputs, keys))[1]
@@ -114,21 +118,23 @@ def _cross(gap: _Gap, span: Array, key: Array, x: Array, status: Array) -> tuple
     else:
         # The slack keeps a gap that is a whole number of steps from gaining one by rounding.
         wanted = jnp.ceil(span / stated * (1 - epsilon() ** 0.5 / 16))
-    status = _first(status, ~((wanted >= 0) & (wanted <= MOST_STEPS)), Status.max_steps)
+    countable = (wanted >= 0) & (wanted <= MOST_STEPS)
+    status = first_failure((~countable, Status.max_steps), earlier=status)
     ticks = jnp.where(status, 0, wanted).astype(jnp.int32)
     tick = span / jnp.maximum(ticks, 1)
     step = ll_step if scheme == "ll" else euler_step
     noises = len(x) if scheme == "ll" else jax.eval_shape(gap.diffusion, span, x).shape[-1]
 
     def trial(given: tuple, x: Array, control: tuple) -> tuple[Array, Array, tuple]:
-        (gap, tick, key), (done, ticks, status, count, stride) = given, control
+        (gap, tick, key), (done, ticks, _, count, stride) = given, control
         if stated is None:
             now = jax.lax.stop_gradient((gap, done * tick, x, tick))
             stride = when(count % _STEPS_PER_CHOICE == 0, _stride, now, stride)
         width = jnp.clip(stride.astype(jnp.int32), 1, ticks - done)
         moved = step(gap, done * tick, x, width * tick, normals(key, count, noises))
-        status = _first(status, stride < 1, Status.max_steps)
-        status = _first(status, ~jnp.isfinite(moved).all(), Status.overflow)
+        status = first_failure(
+            (stride < 1, Status.max_steps), (~jnp.isfinite(moved).all(), Status.overflow)
+        )
         done = jnp.where(status, done, done + width)
         return moved, status == 0, (done, ticks, status, count + 1, stride)
 
@@ -140,7 +146,8 @@ def _cross(gap: _Gap, span: Array, key: Array, x: Array, status: Array) -> tuple
         (gap.drift, Status.nonfinite_drift),
         (gap.diffusion, Status.nonfinite_diffusion),
     ):
-        status = _first(status, (stopped != 0) & ~jnp.isfinite(term(done * tick, x)).all(), cause)
+        at_fault = (stopped != 0) & ~jnp.isfinite(term(done * tick, x)).all()
+        status = first_failure((at_fault, cause), earlier=status)
     return x, done * tick, jnp.where(status, status, stopped)
 
 
@@ -158,8 +165,3 @@ def _stride(now: tuple[_Gap, Array, Array, Array]) -> Array:
     widest = np.log2(_STEP_TIMES_RATE[gap.sampler.scheme]) - log_rate
     widest = jnp.round(jnp.exp2(jnp.floor(jnp.where(jnp.isfinite(widest), widest, np.inf))) - 0.25)
     return jnp.minimum(widest, _TICKS // _FEWEST_STEPS)
-
-
-def _first(status: Any, failed: Array, cause: Status) -> Array:
-    """The status so far, or else this cause if it applies."""
-    return jnp.where((status == 0) & failed, int(cause), status).astype(jnp.int32)

@@ -1,6 +1,6 @@
 """One random step of a path, by Euler-Maruyama or by Local Linearization."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,12 @@ from jaxtyping import Array, Float, UInt32
 from llfjax._core.arrays import working_dtype
 from llfjax._core.coefficients import as_matrix
 from llfjax._core.linalg import diagonal, ldl, outer
-from llfjax._engine.loop import repeat
 from llfjax._engine.unroll import unrolled
-from llfjax._inference.ito import ito_term
+from llfjax._propagation.curvature import curvature
+from llfjax._propagation.exponential import scaling
+from llfjax._propagation.linearization import Linear
+from llfjax._propagation.ll_step import forced, linear_flow
 
-# Up to this `‖A‖h`, four terms of each series leave a relative error of about 1e-12.
-_SERIES_NORM = 2.0**-9
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -39,20 +39,11 @@ def ll_step(equation: Equation, s: Array, x: Array, h: Array, draws: Array) -> A
     """The state after a step `h`, given a standard normal draw for each state.
 
     It samples the exact solution of `dz = (f + A (z − x) + c (t − s)) dt + G dw`, where `c` is
-    the drift's time derivative plus its Itô term. A series covers a short part of the step,
-    which is then doubled until it is the whole.
+    the drift's time derivative plus its Itô term.
     """
-    (slope, drift, trend, noise), norm = _linearize(equation, s, x, h)
-
-    def halvings(norm: Array) -> tuple[Array, Array]:
-        count = jnp.ceil(jnp.log2(norm))
-        return count, jnp.exp2(-count)
-
-    whole = jnp.zeros(()), jnp.ones(())
-    count, share = jax.lax.cond((norm > 1) & (norm < np.inf), halvings, lambda _: whole, norm)
-    short = _series(slope, drift, trend, noise, h * share)
-    flow = repeat(lambda _, flow, _index: _doubled(flow), None, short, count)
-    return gaussian(x + flow.shift, flow.cov, draws)
+    linear = _linearize(equation, s, x, h)
+    flow = linear_flow(linear, scaling(linear, h), h)
+    return gaussian(x + forced(flow, linear.drift, linear.drift_slope), flow.noise, draws)
 
 
 @unrolled
@@ -91,50 +82,13 @@ def threefry(key: UInt32[Array, "2"], left: Array, right: Array) -> tuple[Array,
     return left, right
 
 
-class _Flow(NamedTuple):
-    """What `dz = (A z + f + c t) dt + G dw` gathers from 0 over a time `h`."""
-
-    h: Array
-    growth: Array  # exp(A h) − I, which keeps the digits of slow states
-    ramp: Array  # what a constant drift `c` would gather
-    shift: Array
-    cov: Array
-
-
 @unrolled
-def _linearize(equation: Equation, s: Array, x: Array, h: Array) -> tuple[tuple, Array]:
+def _linearize(equation: Equation, s: Array, x: Array, h: Array) -> Linear:
     # The middle of the step in time, but its start in the state, as an Itô integral requires.
     diffusion = as_matrix(equation.diffusion(s + h / 2, x))
     drift, trend = jax.jvp(lambda s: equation.drift(s, x), (s,), (jnp.ones_like(s),))
-    trend += ito_term(lambda x: equation.drift(s, x), x, diffusion)
-    slope = jax.jacfwd(equation.drift, 1)(s, x)
-    norm = jax.lax.stop_gradient(jnp.abs(slope).sum(1).max() * h) / _SERIES_NORM
-    return (slope, drift, trend, diffusion @ diffusion.T), norm
-
-
-@unrolled
-def _series(slope: Array, drift: Array, trend: Array, noise: Array, h: Array) -> _Flow:
-    average = identity = jnp.eye(len(drift))
-    shift, cov = drift, noise
-    for order in (4, 3, 2):
-        average = identity + h / order * (slope @ average)
-        shift = drift + h / order * (slope @ shift + trend)
-        half = slope @ cov
-        cov = noise + h / order * (half + half.T)
-    return _Flow(h, h * (slope @ average), h * (average @ trend), h * shift, h * cov)
-
-
-@unrolled
-def _doubled(flow: _Flow) -> _Flow:
-    h, growth, ramp, shift, cov = flow
-    moved = cov + growth @ cov
-    return _Flow(
-        2 * h,
-        2 * growth + growth @ growth,
-        2 * ramp + growth @ ramp,
-        2 * shift + growth @ shift + h * ramp,
-        cov + moved + moved @ growth.T,
-    )
+    trend += curvature(lambda x: equation.drift(s, x), x, diffusion @ diffusion.T)
+    return Linear(drift, jax.jacfwd(equation.drift, 1)(s, x), trend, diffusion, None, None)
 
 
 def _root(value: Array) -> Array:

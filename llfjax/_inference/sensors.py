@@ -4,13 +4,12 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from llfjax._core import coefficients
 from llfjax._core.frozen import Frozen
 from llfjax._core.linalg import sandwich, symmetric
-from llfjax._propagation.curvature import curvature
+from llfjax._propagation.curvature import curvature, scatter
 from llfjax._propagation.plan import degrees
 
 
@@ -53,8 +52,5 @@ def read_sensors(
     if degrees(coefficients.observe, frozen, len(mean), len(u))("x") <= 1:
         return Sensors(prediction, jax.jacfwd(observe)(mean), noise)
     # The quadratic part of `observe` is uncorrelated with the state, so it counts as noise.
-    bent = jax.jacfwd(jax.jacfwd(observe))(mean) @ cov
-    scatter = 0.5 * symmetric(jnp.einsum("aij,bji->ab", bent, bent))
-    return Sensors(
-        expected(mean), jax.jacfwd(expected)(mean), coefficients.as_matrix(noise) + scatter
-    )
+    noise = coefficients.as_matrix(noise) + scatter(observe, mean, cov)
+    return Sensors(expected(mean), jax.jacfwd(expected)(mean), noise)

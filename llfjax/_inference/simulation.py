@@ -18,7 +18,7 @@ from llfjax._core.frozen import Frozen
 from llfjax._core.model import Model
 from llfjax._core.status import FilterError, Status
 from llfjax._engine.derivatives import differentiable
-from llfjax._inference.sample_path import MOST_STEPS, Report, Sampler, sample_path
+from llfjax._inference.sample_path import MOST_STEPS, PathReport, Sampler, sample_path
 
 _DOMAIN = (
     "If the path left the model's domain, as √x does near 0, pass `bounds=(lower, upper)`. "
@@ -124,8 +124,8 @@ def simulate(
 @functools.partial(jax.jit, static_argnums=3)
 def _simulate(
     sampler: Sampler, data: Data, key: PRNGKeyArray, paths: int | None
-) -> tuple[Simulation, Report]:
-    def one(data: Data, keys: Array) -> tuple[Simulation, Report]:
+) -> tuple[Simulation, PathReport]:
+    def one(data: Data, keys: Array) -> tuple[Simulation, PathReport]:
         (states, ys), report = differentiable(sample_path, sampler, data, keys)
         failed_at = jnp.where(report.failed, jnp.argmax(report.status != 0), -1).astype(jnp.int32)
         return Simulation(states, replaced(data, ys=ys), report.status[-1], failed_at), report

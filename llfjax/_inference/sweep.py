@@ -104,7 +104,7 @@ def _initial(model: Frozen, t: Array, u: Array) -> tuple[Array, Array, Array]:
 @unrolled
 def _checked(status: Array, length: Array, u: Array, y: Array) -> Int[Array, ""]:
     valid = (length >= 0) & (length < np.inf) & jnp.isfinite(u).all() & ~jnp.isinf(y).any()
-    return jnp.where(valid | (status != Status.ok), status, jnp.int32(Status.invalid_data))
+    return first_failure((~valid, Status.invalid_data), earlier=status)
 
 
 def _sample_lengths(times: Times) -> Float[Array, " sample"]:

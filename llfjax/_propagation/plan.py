@@ -13,7 +13,7 @@ from llfjax._core import coefficients
 from llfjax._core.arrays import epsilon, working_dtype
 from llfjax._core.frozen import Frozen
 from llfjax._engine.degree import degree
-from llfjax._engine.survey import first_overrun, work
+from llfjax._engine.measures import first_overrun, work
 from llfjax._propagation.methods import LL, Adaptive, Method, Uniform
 
 # The exact step under multiplicative noise squares a matrix of side about 2 d².

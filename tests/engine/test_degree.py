@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from llfjax._engine.degree import degree
-from llfjax._engine.survey import first_overrun
+from llfjax._engine.measures import first_overrun
 
 MATRIX = np.array([[2.0, 0.3], [0.4, 1.5]])
 
