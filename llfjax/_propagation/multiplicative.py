@@ -6,7 +6,7 @@ second moment that `z` would have without noise, and `V` what the noise adds. Th
     N' = Ã N + N Ãᵀ,    V' = A V + V Aᵀ + Σᵢ Bᵢ V Bᵢᵀ + Σᵢ B̃ᵢ N B̃ᵢᵀ
 
 is the paper's linear system in other coordinates, in which `V` is never found by subtraction.
-A short step needs only the action of this generator. A long one squares its matrix.
+A short step needs only the action of this generator. A very long one squares its matrix.
 """
 
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from llfjax._engine.loop import repeat, when
 from llfjax._engine.unroll import unrolled
 from llfjax._propagation.exponential import MOST_TERMS, Scaling, square
 from llfjax._propagation.linearization import Linear, through_noises
+from llfjax._propagation.powers import rough_exp2
 
 
 class Generator(NamedTuple):
@@ -82,10 +83,15 @@ def propagator(system: Generator, scaled: Scaling) -> Float[Array, "dd q"]:
 
 def advance(system: Generator, scaled: Scaling, vector: Array) -> Float[Array, "d d"]:
     """`V` after the step."""
-    size = len(system.centre)
-    short = (vector + _series(system, scaled, vector))[: size * size]
-    given = (system, scaled, vector)
-    entries = when(scaled.squarings > 0, lambda g: propagator(*g[:2]) @ g[2], given, short)
+    size, parts = len(system.centre), rough_exp2(scaled.squarings)
+    # The matrix costs an action for each of its columns, and then its squarings.
+    few = parts <= 2 * len(vector)
+
+    def part(given: tuple[Generator, Scaling], vector: Array, _index: Array) -> Array:
+        return vector + _series(*given, vector)
+
+    acted = repeat(part, (system, scaled), vector, jnp.where(few, parts, 0))[: size * size]
+    entries = when(~few, lambda g: propagator(*g[:2]) @ g[2], (system, scaled, vector), acted)
     return symmetric(entries.reshape(size, size))
 
 
