@@ -13,7 +13,8 @@ from llfjax import models
 
 _DENSE_GAP, _THINNING = 0.25, 4
 _START = 1.25
-_TOLERANCE = 1e-3
+# A looser tolerance makes the adaptive filter's likelihood rough, and its fits no faster.
+_TOLERANCE = 1e-5
 
 
 class Case(NamedTuple):

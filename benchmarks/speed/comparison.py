@@ -48,9 +48,9 @@ def loosest(likelihood: Callable[[float], Any], error: Callable[[Any], float]) -
     raise RuntimeError("No tolerance down to 1e-9 meets the accuracy rule.")
 
 
-def error_from(reference: Any, workload: Workload, pick: Any = np.max) -> Callable[[Any], float]:
-    """The error of a log-likelihood for each row; in a batch, that of the series picked."""
-    return lambda value: float(pick(np.abs(value - reference))) / workload.data.ts.shape[-1]
+def error_from(reference: Any, workload: Workload, over: Any = np.mean) -> Callable[[Any], float]:
+    """The error of a log-likelihood for each row. Errors of a batch's series do not cancel."""
+    return lambda value: float(over(np.abs(value - reference))) / workload.data.ts.shape[-1]
 
 
 @functools.cache
@@ -65,12 +65,14 @@ def against_cd_dynamax(make: Callable[[], Workload]) -> Iterator[Comparison]:
     args, error = (workload.free, workload.data), error_from(converged(make), workload)
     ours = compiled(workload.likelihood(), *args)
     peer = compiled(peer_likelihood(workload), *args, 1e-2)
-    # In the batch the peer's worst series meets the rule at no tolerance, so its median counts.
-    typical = error_from(converged(make), workload, np.nanmedian)
-    rtol = loosest(lambda rtol: peer.call(*args, rtol), typical)
+    rtol = loosest(lambda rtol: peer.call(*args, rtol), error)
     peer = peer._replace(call=functools.partial(peer.call, *args, rtol))
     errors = (error(ours.call()), error(peer.call()))
-    yield _timed("value", ours, peer, errors, f"peer rtol {rtol:.0e}")
+    note = f"peer rtol {rtol:.0e}"
+    if workload.data.is_batch:
+        worst = error_from(converged(make), workload, np.max)
+        note += f"; worst series {worst(ours.call()):.0e}, {worst(peer.call()):.0e}"
+    yield _timed("value", ours, peer, errors, note)
     if workload.data.is_batch:
         plain = Compiled(functools.partial(llf.log_likelihood, workload.model(), workload.data))
         yield _timed("value, plain call", plain, peer, (error(plain.call()), errors[1]), "threads")

@@ -16,6 +16,7 @@ from llfjax._core.model import Model
 from llfjax._estimation.chart import Chart
 from llfjax._estimation.parameters import Layout, Parameters, Vector, rounded
 from llfjax._inference.filtering import log_likelihood
+from llfjax._inference.threads import in_threads, piece_size, worth_threads
 from llfjax._propagation.methods import Method
 
 LogPrior = Callable[[Any], ArrayLike]
@@ -158,19 +159,26 @@ class Objective:
             other._tilt = anchor.x, anchor.gradient - other(anchor.x).gradient
         return other
 
-    def _samples(self) -> Iterator[Sample | None]:
-        """Parts that add up to the whole, each the size of a minibatch to share its program."""
-        if self.sample is not None or self.batch_size is None:
+    def _samples(self, size: int | None) -> Iterator[Sample | None]:
+        """Parts of one size, and so of one program, that add up to the whole."""
+        if self.sample is not None or size is None:
             yield self.sample
             return
         count = len(self.data.ys)
-        for start in range(0, count, self.batch_size):
-            indices = np.arange(start, start + self.batch_size, dtype=np.int32)
+        for start in range(0, count, size):
+            indices = np.arange(start, start + size, dtype=np.int32)
             yield Sample(np.minimum(indices, count - 1), (indices < count).astype(self.dtype))
 
     def _total(self, program: Callable[..., Array], *vectors: np.ndarray) -> np.ndarray:
-        head = (self.parameters.layout, self.method, *(v.astype(self.dtype) for v in vectors))
-        parts = [program(*head, self.parameters.arrays, self.data, s) for s in self._samples()]
+        static = (self.parameters.layout, self.method)
+        shared = (*(v.astype(self.dtype) for v in vectors), self.parameters.arrays, self.data)
+        threaded = self.sample is None and worth_threads(self.parameters.arrays, self.data)
+        size = self.batch_size or (piece_size(len(self.data.ys)) if threaded else None)
+        calls = [(*shared, sample) for sample in self._samples(size)]
+        if threaded:
+            parts = in_threads(program, static, calls)
+        else:
+            parts = [program(*static, *call) for call in calls]
         return np.sum([np.asarray(part, dtype=float) for part in parts], axis=0)
 
     def _evaluate(self, x: Vector) -> tuple[float, Vector, float]:

@@ -22,8 +22,7 @@ def distribute(data: Data, mesh: Mesh | None = None) -> Data:
     never fail, and their log-likelihood is 0. On one host they come last, so
     `np.asarray(values)[: len(data.ys)]` drops them from a result.
 
-    With `jax_num_cpu_devices` set, this is also how a jitted batch or a pooled `fit` uses every
-    core of a CPU.
+    With `jax_num_cpu_devices` set, this is also how a jitted batch uses every core of a CPU.
 
     Args:
         data: A batch. Under `jax.distributed` every host calls with its own series, of any number

@@ -16,7 +16,7 @@ from llfjax._core.status import Status
 from llfjax._engine.derivatives import differentiable
 from llfjax._inference.checks import check_model_values, raise_failure, raise_if_malformed
 from llfjax._inference.sweep import Report
-from llfjax._inference.threads import in_threads, worth_threads
+from llfjax._inference.threads import in_pieces, worth_threads
 from llfjax._propagation.methods import Method, check_method
 
 
@@ -47,7 +47,7 @@ def launch(
             check_model_values(frozen, data)
         checked.append(True)
     if worth_threads(frozen, data):
-        values, report = in_threads(_compiled, static, frozen, data)
+        values, report = in_pieces(_compiled, static, frozen, data)
     else:
         values, report = _compiled(*static, frozen, data)
     if not is_traced(report):

@@ -1,6 +1,7 @@
-"""A plain call on a batch, on every core. A kernel keeps to one, so threads share the series."""
+"""A batch on every core. A kernel keeps to one, so threads share the series."""
 
 import os
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -21,7 +22,7 @@ _MOST_PROGRAMS = 256
 _executables: dict[Any, jax.stages.Compiled] = {}
 
 
-def worth_threads(model: Frozen, data: Data) -> bool:
+def worth_threads(model: Any, data: Data) -> bool:
     """Whether this is a large batch on one CPU device, outside every transformation."""
     if not data.is_batch or data.ts.size < _THREADED_ROWS or min(len(data.ys), _cores()) < 2:
         return False
@@ -35,25 +36,37 @@ def worth_threads(model: Frozen, data: Data) -> bool:
     return [device.platform for device in devices] == ["cpu"]
 
 
-def in_threads(jitted: Any, static: tuple, model: Frozen, data: Data) -> Any:
-    """`jitted(*static, model, data)`, piece by piece."""
-    count, host = len(data.ys), jax.tree.map(np.asarray, data)
-    size = -(-count // (_PIECES * _cores()))
-    # JAX's settings belong to a thread. So this one compiles, and the others only call.
-    executable = _executable(jitted.trace(*static, model, host.select(slice(size))))
-    x64 = jax.enable_x64.value
+def piece_size(count: int) -> int:
+    """How many of a batch's series a thread takes at a time."""
+    return -(-count // (_PIECES * _cores()))
 
-    def piece(start: int) -> Any:
-        # The last piece overlaps the one before it, so that all have one shape and one program.
-        overlap = max(start + size - count, 0)
+
+def in_threads(jitted: Any, static: tuple, calls: Sequence[tuple]) -> list[Any]:
+    """`jitted(*static, *call)` for each call, in NumPy arrays. The calls have the same shapes."""
+    # JAX's settings belong to a thread. So this one compiles, and the others only call.
+    executable, x64 = _executable(jitted.trace(*static, *calls[0])), jax.enable_x64.value
+
+    def run(call: tuple) -> Any:
         with jax.enable_x64(x64):
-            results = executable(model, host.select(slice(start - overlap, start + size)))
-        return jax.tree.map(lambda result: np.asarray(result)[overlap:], results)
+            return jax.tree.map(np.asarray, executable(*call))
 
     with ThreadPoolExecutor(_cores()) as pool:
-        pieces = list(pool.map(piece, range(0, count, size)))
+        return list(pool.map(run, calls))
+
+
+def in_pieces(jitted: Any, static: tuple, model: Frozen, data: Data) -> Any:
+    """`jitted(*static, model, data)`, with the series shared among threads."""
+    count, host = len(data.ys), jax.tree.map(np.asarray, data)
+    size = piece_size(count)
+    # The last piece overlaps the one before it, so that all have one shape and one program.
+    starts = [min(start, count - size) for start in range(0, count, size)]
+    pieces = in_threads(jitted, static, [(model, host.select(slice(s, s + size))) for s in starts])
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate([*parts[:-1], parts[-1][-count % size :]])
+
     place = data.ys.sharding if getattr(data.ys, "committed", False) else None
-    return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts), *pieces), place)
+    return jax.device_put(jax.tree.map(joined, *pieces), place)
 
 
 def _executable(traced: Any) -> jax.stages.Compiled:

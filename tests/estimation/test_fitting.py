@@ -8,6 +8,7 @@ from scipy import optimize
 
 import llfjax as llf
 from llfjax._estimation import record
+from llfjax._inference import threads
 from tests.estimation.cases import (
     FLOW,
     NILE,
@@ -200,6 +201,19 @@ def test_pooled_and_minibatch_fits_find_the_maximum_of_the_sum():
     assert sampled.converged
     assert sampled.log_likelihood == pytest.approx(total(*pair(sampled.model)), abs=1e-8)
     assert sampled.log_likelihood == pytest.approx(pooled.log_likelihood, abs=0.05)
+
+
+def test_a_pooled_fit_on_threads_counts_each_series_once(monkeypatch):
+    monkeypatch.setattr(threads, "_cores", lambda: 2)
+    monkeypatch.setattr(threads, "_executables", {})
+    generator = np.random.default_rng(2)
+    # The last of the 8 pieces is short.
+    ys = 1000 + generator.normal(0, 40, (23, 100)).cumsum(1) + generator.normal(0, 120, (23, 100))
+    total = lambda r, q: sum(level_log_likelihood(r, q, series) for series in ys)
+    pooled = llf.fit(Level(5e3, 5e3), llf.Data(YEARS, ys[..., None]))
+    assert threads._executables
+    assert pair(pooled.model) == pytest.approx(best_level(total), rel=1e-5)
+    assert pooled.log_likelihood == pytest.approx(total(*pair(pooled.model)), abs=1e-8)
 
 
 def test_an_interrupt_returns_the_best_point_so_far(monkeypatch):
