@@ -64,10 +64,10 @@ class Case(NamedTuple):
 
 
 def cases() -> dict[str, Case]:
-    # The unscented filter cannot start from a covariance of 0.
+    # The paper starts from a known state, which the unscented filter cannot factorize.
     return {
-        "Example 3": Case(models.Example3(initial_cov=0.01), "ll", 1e-2),
-        "Example 4": Case(models.Example4(initial_cov=0.01), "euler", 1e-3),
+        "Example 3": Case(models.Example3(initial_cov=1e-8), "ll", 1e-2),
+        "Example 4": Case(models.Example4(initial_cov=1e-8), "euler", 1e-3),
         "double well": Case(DoubleWell(), "ll", 1e-2),
         "logistic": Case(Logistic(), "euler", 2e-3),
     }
@@ -169,7 +169,7 @@ def main() -> None:
     parser.add_argument("--only", choices=["errors", "times"], help="leave out the other part")
     options = parser.parse_args()
     with_errors, with_times = options.only != "times", options.only != "errors"
-    paths = 5_000 if options.quick else 200_000
+    paths = 5_000 if options.quick else 400_000
     header = ["model", "filter"] + ["mean", "covariance"] * with_errors + ["µs"] * with_times
     with study.running():
         rows = []
