@@ -172,6 +172,7 @@ def test_a_prior_gives_the_mode_of_the_posterior():
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.slow
 def test_optax_optimizers_reach_the_maximum(optimizer):
     fitted = llf.fit(Level(1e3, 1e2), NILE, optimizer=optimizer)
     assert fitted.converged
@@ -255,6 +256,7 @@ def test_a_fitted_model_saves_and_loads_with_equinox(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_network_is_fitted_and_summarized_without_a_hessian():
     class Amortized(Level):
         network: eqx.nn.MLP = None

@@ -35,6 +35,7 @@ def assert_matches_quadrature(draws):
     np.testing.assert_allclose(draws.std(0), spread, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_numpyro_samples_the_posterior():
     def model():
         logs = numpyro.sample("logs", numpyro.distributions.Normal(CENTRE, SPREAD).to_event(1))

@@ -198,6 +198,7 @@ class Singular(llf.Model):
         return jnp.array([self.theta[3], 0.0]), jnp.zeros((2, 2))
 
 
+@pytest.mark.slow
 def test_derivatives_in_both_modes_agree_with_differences():
     # Enough numbers move for the gradient to take a true reverse pass.
     point, unravel = ravel_pytree((jnp.array([0.8, 2.0, 0.3, 0.05]), INPUTS, 0.15))

@@ -51,6 +51,17 @@ def test_steps_without_control_are_those_of_the_dense_matrix(kind, order, longes
     assert np.abs(result.mean - other.mean).max() > 1e-4
 
 
+@pytest.mark.parametrize("gap", [0.01, 0.3, 1.0, 3.0, 20.0])
+def test_one_step_under_multiplicative_noise_is_right_at_any_length(gap):
+    # The lengths take one series, several in a row, and the squared matrix.
+    model, data = (
+        llf.models.Example4(initial_mean=(2, 0.1), initial_cov=0.3),
+        llf.Data([gap], [NAN], t0=0),
+    )
+    result = llf.filter(model, data, method=llf.LL(steps=llf.OneStep()))
+    assert_same_filter(result, by_dense_matrix(model, data), 1e-10)
+
+
 class Quadratic(Sensed):
     def drift(self, t, x, u):
         return 0.7 * x**2
