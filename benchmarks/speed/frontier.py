@@ -34,7 +34,7 @@ def draw(path: Path) -> None:
     """Time each filter over a range of tolerances, and save the plot."""
     workload = workloads.van_der_pol()
     args, limit = (workload.free, workload.data), comparison.converged(workloads.van_der_pol)
-    figure, axes = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    figure, axes = plt.subplots(figsize=(7, 4.8), layout="constrained")
 
     def curve(label: str, calls: Iterable[Callable[[], Any]], reference: Any = limit) -> None:
         error, calls = comparison.error_from(reference, workload), list(calls)
@@ -55,5 +55,5 @@ def draw(path: Path) -> None:
         curve("C, for this model alone", [functools.partial(native, 10.0**-k) for k in range(3, 9)])
     axes.axhline(comparison.ERROR_FOR_EACH_ROW, color="gray", linestyle=":", label="accuracy rule")
     axes.set(xlabel="time for 200 rows (ms)", ylabel="error of the log-likelihood, for each row")
-    axes.legend(fontsize=8, loc="lower right")
+    figure.legend(loc="outside lower center", ncols=3, fontsize=9, frameon=False)
     figure.savefig(path, dpi=110)
