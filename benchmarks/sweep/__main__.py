@@ -7,7 +7,8 @@ A prediction agrees with Radau's if
     |error of cov ij| ≤ 1e-3 s_i s_j,   s_i = sd_i + 1e-5 (largest sd_i on the way) + 1e-7,
 
 in units in which the model's states are of order 1. Radau runs at rtol 1e-5 for up to 1,000 steps.
-Where that does not confirm a result marked ok, it runs again, at rtol 1e-8 for up to 6,000.
+Where that does not confirm a result marked ok, it runs again, at rtol 1e-8 for up to 6,000,
+and then at 1e-10 for up to 15,000.
 """
 
 import collections
@@ -24,7 +25,7 @@ from benchmarks import study
 from benchmarks.sweep.draws import Draw, draw
 from benchmarks.sweep.reference import Reference, solve
 
-ATTEMPTS = ((1e-5, 1000), (1e-8, 6000))
+ATTEMPTS = ((1e-5, 1000), (1e-8, 6000), (1e-10, 15_000))
 AGREES, DISAGREES, NOT_FINITE = "ok, and agrees", "ok, but DISAGREES", "ok, but NOT FINITE"
 
 
