@@ -16,7 +16,8 @@ from llfjax._estimation.explanation import explain, refuse_start
 from llfjax._estimation.lbfgs import minimize
 from llfjax._estimation.objective import LogPrior, Objective
 from llfjax._estimation.parameters import Parameters
-from llfjax._estimation.record import Outcome, Record, Stop, progress_bar
+from llfjax._estimation.progress import progress_bar, stopwatch
+from llfjax._estimation.record import Outcome, Record, Stop
 from llfjax._estimation.restarts import restart
 from llfjax._estimation.result import FitResult
 from llfjax._estimation.stepping import default_optimizer, follow
@@ -90,7 +91,8 @@ def fit(
 
     # The search meets overflow and infinite losses on purpose, and tests for them itself.
     with np.errstate(all="ignore"):
-        start = objective(parameters.start)
+        with stopwatch("compiling the gradient", progress):
+            start = objective(parameters.start)
         if not start.ok:
             refuse_start(objective, start)
         with progress_bar("fit", progress, None if optimizer is None else max_steps) as bar:

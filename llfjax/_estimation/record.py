@@ -3,15 +3,10 @@
 import enum
 from typing import NamedTuple
 
-import jax
 import numpy as np
-
-# Not `tqdm.auto`, which warns in a notebook that has no widgets.
 from tqdm import tqdm
 
 from llfjax._estimation.objective import Point
-
-_QUIET_SECONDS = 3
 
 
 class Stop(enum.Enum):
@@ -36,12 +31,6 @@ class Outcome(NamedTuple):
     stop: Stop
     remaining: float | None = None
     blocked: tuple[int, ...] = ()
-
-
-def progress_bar(description: str, shown: bool, total: int | None = None) -> tqdm:
-    """A bar that appears only once the work has proved long, and on one host."""
-    hidden = not shown or jax.process_index() != 0
-    return tqdm(desc=description, total=total, delay=_QUIET_SECONDS, leave=False, disable=hidden)
 
 
 class Record:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from llfjax._core.to_frame import frame_library
 from llfjax._estimation.objective import Objective, Point
 from llfjax._estimation.profile import Profile, profile
+from llfjax._estimation.progress import stopwatch
 from llfjax._estimation.summary import Summary
 from llfjax._estimation.uncertainty import (
     NOT_AT_MAXIMUM,
@@ -182,7 +183,7 @@ class FitResult:
                 f"{_MOST_IN_HESSIAN} parameters, and this fit has {len(self.names)}. Fit again "
                 "from the fitted model, with its network or large arrays named in `fixed`."
             )
-        with self._as_fitted():
+        with self._as_fitted(), stopwatch("standard errors", self._progress):
             return uncertainty(self._objective, self._point, self.converged)
 
     @property
