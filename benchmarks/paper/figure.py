@@ -14,12 +14,12 @@ def draw(steps: dict[str, dict[str, Interval]], path: Path) -> None:
     panels = figure.subplots(2, 2, sharex=True)
     for axes, (name, counts) in zip(panels.flat, steps.items(), strict=True):
         for (kind, (centre, half_width)), marker in zip(counts.items(), "os", strict=True):
-            rows = np.arange(1, len(centre) + 1)
+            rows = np.arange(len(centre))
             axes.errorbar(rows, centre, half_width, marker=marker, ms=4, capsize=4, label=kind)
         axes.set(title=name.replace("Example", "Example "), xticks=rows)
         axes.grid(alpha=0.3)
     panels[0, 0].legend()
-    figure.supxlabel("observation, at time t₀ + k", fontsize="medium")
+    figure.supxlabel("row k, the observation at time t₀ + k + 1", fontsize="medium")
     figure.supylabel("double steps since the previous observation", fontsize="medium")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)

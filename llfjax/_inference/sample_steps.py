@@ -43,6 +43,7 @@ def ll_step(equation: Equation, s: Array, x: Array, h: Array, draws: Array) -> A
     """
     linear = _linearize(equation, s, x, h)
     flow = linear_flow(linear, scaling(linear, h), h)
+    assert flow.noise is not None
     return gaussian(x + forced(flow, linear.drift, linear.drift_slope), flow.noise, draws)
 
 

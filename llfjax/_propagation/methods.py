@@ -143,4 +143,5 @@ DEFAULT_METHOD = HighOrderLL()
 def check_method(method: Any) -> None:
     """Refuse anything but an instance of a method."""
     if not isinstance(method, Method):
-        raise TypeError(f"`method` must be `HighOrderLL(...)` or `LL(...)`, not {method!r}.")
+        hint = " Add the parentheses." if method is LL or method is HighOrderLL else ""
+        raise TypeError(f"`method` must be `HighOrderLL(...)` or `LL(...)`, not {method!r}.{hint}")

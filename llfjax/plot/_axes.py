@@ -23,13 +23,15 @@ def one_series(result: Any, kinds: tuple[type, ...], series: Hashable | None) ->
     if result.mean.ndim > 3:
         raise ValueError(f"A plot takes one batch, but `mean` has shape {result.mean.shape}.")
     groups = labels_of(result.data).groups
-    keys: Sequence[Hashable] = result.data.groups or range(len(result.mean))
+    names: Sequence[Hashable] = result.data.groups or range(len(result.mean))
+    # The empty series that only fill up a batch have nothing to draw.
+    keys = [name for name, rows in zip(names, np.asarray(result.data.lengths), strict=True) if rows]
     if series is None and len(keys) == 1:
         series = keys[0]
     if series not in keys:
         listed = ", ".join(map(repr, keys[:10])) + (", ..." if len(keys) > 10 else "")
         raise ValueError(f"This is a batch, so `series` must be one of {listed}, not {series!r}.")
-    place = keys.index(series)
+    place = names.index(series)
     # Times that all series share have no axis of series.
     shared = result._times if result._times is not None and result.ts.ndim == 1 else None
     picked = jax.tree.map(

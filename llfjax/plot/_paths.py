@@ -74,14 +74,17 @@ def forecast(
         show: The sensors or states to draw, by name or position. By default all.
         levels: The probabilities inside the bands.
         history: How many of the data's last rows to draw. By default those within five times
-            the forecast's reach, and at least 20.
+            the forecast's reach, and at least 20. Over a state they are drawn only where
+            `observed` pairs them.
         series: The series of a batch to draw.
         ax: One `Axes` for each panel, or one for them all.
     """
     if of not in (None, "observations", "states"):
         raise ValueError(f'`of` must be "observations" or "states", not {of!r}.')
-    if history is not None and (not isinstance(history, numbers.Integral) or history < 0):
-        raise ValueError(f"`history` must be a whole number of rows, not {history!r}.")
+    if isinstance(history, bool) or not isinstance(history, numbers.Integral | None):
+        raise TypeError(f"`history` must be a number of rows, not a {type(history).__name__}.")
+    if history is not None and history < 0:
+        raise ValueError(f"`history` must be 0 rows or more, not {history}.")
     result, title = _axes.one_series(result, (Forecast,), series)
     if of == "states" or (of is None and (states is not None or observed is not None)):
         curves = _state_curves(result, states, observed, show)
@@ -147,7 +150,7 @@ def _draw(
         name = str(curves.names[index])
         label = f"{name}, {kind}" if overlaid else kind
         colour = _fan(panel, x, means[:, index], stds[:, index], bands, label)
-        if index in curves.sensors:
+        if index in curves.sensors and len(data_times):
             sensor = curves.sensors[index]
             panel.plot(
                 _axes.on_axis(data, data_times),

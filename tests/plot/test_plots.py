@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import subprocess
 import sys
@@ -10,6 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from llfjax import Data, plot
+from llfjax._core.data import replaced
+from llfjax._core.labels import Groups
 from llfjax._estimation.diagnostics import diagnose
 from tests.handmade import filter_result, forecast_result, smooth_result
 
@@ -90,6 +93,22 @@ def test_a_forecast_is_drawn_after_the_recent_rows(ts, history, rows):
     ys = np.sin(range(100))
     ax = plot.forecast(forecast_result(Data(np.arange(100), ys), ts), history=history)
     assert_array_equal(dots(ax)[0], ys[-rows:])
+
+
+@pytest.mark.parametrize(
+    ("history", "error"), [(True, TypeError), ("all", TypeError), (-1, ValueError)]
+)
+def test_history_is_a_number_of_rows(batch, history, error):
+    with pytest.raises(error, match="`history` must be"):
+        plot.forecast(forecast_result(batch, [12]), series=7, history=history)
+
+
+def test_a_series_that_only_fills_up_a_batch_is_never_drawn(batch):
+    labels = dataclasses.replace(batch._labels, groups=Groups("site", (3, None)))
+    filled = replaced(batch, _labels=labels, _length=batch._length * np.array([1, 0]))
+    assert plot.states(filter_result(filled))[0].get_title() == "site 3"
+    with pytest.raises(ValueError, match="must be one of 3, not 7"):
+        plot.states(filter_result(filled), series=7)
 
 
 def test_the_legend_shows_each_band_as_dark_as_it_is_drawn(batch):
