@@ -54,14 +54,15 @@ def is_semidefinite(reference: Reference) -> bool:
     return np.linalg.eigvalsh(reference.cov / scale / scale[:, None])[0] > -1e-4
 
 
-def judge(drawn: Draw) -> Verdict:
+def judge(drawn: Draw, max_steps: int | None = None) -> Verdict:
     """Run one case through llfjax and through Radau."""
     case = jax.tree.map(np.asarray, drawn.case)
     data = llf.Data(drawn.ts * case.time_unit, drawn.ys, t0=0)
+    method = llf.HighOrderLL(drawn.closure, llf.Adaptive(max_steps=max_steps))
     # The first call may compile, so the second is the one that is timed.
     for _ in range(2):
         start = time.perf_counter()
-        result = llf.filter(drawn.case, data, method=llf.HighOrderLL(drawn.closure), throw=False)
+        result = llf.filter(drawn.case, data, method=method, throw=False)
         result = jax.tree.map(np.asarray, result)
     seconds, status = time.perf_counter() - start, llf.Status(int(result.status))
     steps, worst = int((result.accepted_steps + result.rejected_steps).sum()), 0.0
