@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import pytest
 from numpyro.diagnostics import effective_sample_size
 
 import llfjax as llf
