@@ -166,18 +166,20 @@ def _backward(program: _Program, saved: Any, cotangents: Any) -> tuple[Any, Any,
     floats = [leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else None for leaf in leaves]
 
     def undo(tape: Any, count: Array, sums: tuple[Any, Any]) -> tuple[Array, Any]:
-        index, own = count - 1, (leaves, floats)
+        index = count - 1
         slot = lax.rem(index, jnp.int32(capacity))
         state, control = jax.tree.map(lambda t: lax.dynamic_index_in_dim(t, slot, 0, False), tape)
+        tied = (index, state, control, leaves, floats)
         if capacity == 1:
             # As in `when`. The counter must be used after the barrier, or XLA drops it from there.
-            state, control, own, index = lax.optimization_barrier((state, control, own, index))
+            tied = lax.optimization_barrier(tied)
+        index, state, control, fixed, moving = tied
 
         def step(floats: list[Any], state: Any) -> Any:
-            merged = [old if new is None else new for new, old in zip(floats, own[0], strict=True)]
+            merged = [old if new is None else new for new, old in zip(floats, fixed, strict=True)]
             return program.trial(jax.tree.unflatten(structure, merged), state, control)[0]
 
-        of_given, of_state = pullback(step, own[1], state)[1](sums[1])
+        of_given, of_state = pullback(step, moving, state)[1](sums[1])
         return index, (jax.tree.map(jnp.add, sums[0], of_given), of_state)
 
     def unwind(tape: Any, low: Array, high: Array, sums: Any) -> Any:

@@ -25,6 +25,10 @@ from llfjax._propagation.exponential import MOST_TERMS, Scaling, square
 from llfjax._propagation.linearization import Linear, through_noises
 from llfjax._propagation.powers import rough_exp2
 
+# A step of up to this many short parts takes them in turn, which costs less than the matrix. Over
+# many more, a covariance could decay to the size of its own rounding.
+_MOST_PARTS = 16
+
 
 class Generator(NamedTuple):
     """The system above. Of `z` it leaves out `τ` where nothing depends on it."""
@@ -84,8 +88,7 @@ def propagator(system: Generator, scaled: Scaling) -> Float[Array, "dd q"]:
 def advance(system: Generator, scaled: Scaling, vector: Array) -> Float[Array, "d d"]:
     """`V` after the step."""
     size, parts = len(system.centre), rough_exp2(scaled.squarings)
-    # The matrix costs an action for each of its columns, and then its squarings.
-    few = parts <= 2 * len(vector)
+    few = parts <= _MOST_PARTS
 
     def part(given: tuple[Generator, Scaling], vector: Array, _index: Array) -> Array:
         return vector + _series(*given, vector)
