@@ -1,5 +1,6 @@
 """Turning what users pass into arrays of the precision in force."""
 
+import numbers
 from typing import Any
 
 import jax
@@ -47,6 +48,12 @@ def as_numbers(value: Any, name: str) -> Any:
     if array.dtype.kind == "m":
         raise TypeError(f"`{name}` holds durations. Divide them by a unit of time.")
     return array
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Refuse anything but a whole number from `least` on."""
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
 
 
 def as_float(value: Any) -> Array:

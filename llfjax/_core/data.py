@@ -215,10 +215,7 @@ class Data(eqx.Module):
         def padded(member: Data) -> Data:
             group = member._group if labels and labels.groups else None
             member = jax.tree.map(xp.asarray, replaced(member, _group=group, _labels=labels))
-            last = np.minimum(np.arange(longest), len(member.ys) - 1)
-            real = (np.arange(longest) < len(member.ys))[:, None]
-            ys = xp.where(real, member.ys[last], np.nan)
-            return replaced(member, _times=member._times[last], ys=ys, inputs=member.inputs[last])
+            return lengthened(member, longest)
 
         return jax.tree.map(lambda *leaves: as_float(xp.stack(leaves)), *map(padded, members))
 
@@ -229,6 +226,17 @@ def replaced(data: Data, **fields: Any) -> Data:
     for name in Data.__dataclass_fields__:
         object.__setattr__(copy, name, fields[name] if name in fields else getattr(data, name))
     return copy
+
+
+def lengthened(data: Data, rows: int) -> Data:
+    """A series or a batch with missing observations at its last time, up to `rows` rows."""
+    *batch, own, _ = data.ys.shape
+    if own == rows:
+        return data
+    last = (*[slice(None)] * len(batch), np.minimum(np.arange(rows), own - 1))
+    xp: Any = np if isinstance(data.ys, np.ndarray) else jnp
+    ys = xp.pad(data.ys, [*[(0, 0)] * len(batch), (0, rows - own), (0, 0)], constant_values=np.nan)
+    return replaced(data, _times=data._times[last], ys=ys, inputs=data.inputs[last])
 
 
 def relabelled(data: Data, labels: Labels | None) -> Data:

@@ -1,6 +1,5 @@
 """Maximum likelihood and maximum a posteriori estimates of a model's parameters."""
 
-import numbers
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,15 +7,15 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
-from llfjax._core.arrays import is_traced
+from llfjax._core.arrays import check_count, is_traced
 from llfjax._core.coefficients import check_model
 from llfjax._core.data import Data, check_data
 from llfjax._core.model import Model
+from llfjax._core.progress import progress_bar, stopwatch
 from llfjax._estimation.explanation import explain, refuse_start
 from llfjax._estimation.lbfgs import minimize
 from llfjax._estimation.objective import LogPrior, Objective
 from llfjax._estimation.parameters import Parameters
-from llfjax._estimation.progress import progress_bar, stopwatch
 from llfjax._estimation.record import Outcome, Record, Stop
 from llfjax._estimation.restarts import restart
 from llfjax._estimation.result import FitResult
@@ -76,10 +75,10 @@ def fit(
         )
     check_method(method)
     _check_options(optimizer, log_prior)
-    _check_count("max_steps", max_steps, 0)
+    check_count("max_steps", max_steps, 0)
     batch_size = _minibatch_size(batch_size, data)
     if restarts is not None:
-        _check_count("restarts", restarts, 0)
+        check_count("restarts", restarts, 0)
         if restarts and (optimizer is not None or batch_size is not None):
             raise ValueError("`restarts` needs the default optimizer, and no `batch_size`.")
     parameters = Parameters(model, fixed)
@@ -120,16 +119,11 @@ def _check_options(optimizer: Any, log_prior: Any) -> None:
         raise TypeError(f"`log_prior` must be a function of the model, not {log_prior!r}.")
 
 
-def _check_count(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
-
-
 def _minibatch_size(batch_size: Any, data: Data) -> int | None:
     """The size of a minibatch, or None if each step uses every series."""
     if batch_size is None:
         return None
-    _check_count("batch_size", batch_size, 1)
+    check_count("batch_size", batch_size, 1)
     if not data.is_batch:
         raise ValueError(
             "`batch_size` counts series, but `data` is a single series. "

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize
 
+from llfjax._core.progress import progress_bar
 from llfjax._estimation.lbfgs import minimize
 from llfjax._estimation.objective import Objective, Point
-from llfjax._estimation.progress import progress_bar
 from llfjax._estimation.record import Record, Stop
 from llfjax._estimation.survey import probe_entry
 from llfjax._inference.results import half_width

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from llfjax._core.progress import stopwatch
 from llfjax._core.to_frame import frame_library
 from llfjax._estimation.objective import Objective, Point
 from llfjax._estimation.profile import Profile, profile
-from llfjax._estimation.progress import stopwatch
 from llfjax._estimation.summary import Summary
 from llfjax._estimation.uncertainty import (
     NOT_AT_MAXIMUM,

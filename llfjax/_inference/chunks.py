@@ -1,16 +1,16 @@
 """Taking a batch of any size through a function, a chunk at a time."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
+from llfjax._core.arrays import check_count
 from llfjax._core.data import Data, check_known, replaced
 from llfjax._core.labels import Groups, shared_labels
+from llfjax._core.progress import progress_bar
 from llfjax._core.status import FilterError
 from llfjax._inference.checks import MalformedSeries
 from llfjax._inference.padding import empty_like, on_host, padded
@@ -49,15 +49,14 @@ def in_chunks(
     Raises:
         FilterError: The function raised it. Its `series` counts from the start of the first batch.
     """
-    if size is not None and (not isinstance(size, numbers.Integral) or size < 1):
-        raise ValueError(f"`size` must be a whole number, 1 or more, not {size!r}.")
+    if size is not None:
+        check_count("size", size, 1)
     total = None
     if isinstance(batches, Data):
         total, batches = len(batches.ys), [batches]
         size = size and min(size, total)
     results, done = [], 0
-    hidden = not progress or jax.process_index() != 0
-    with tqdm(total=total, unit=" series", leave=False, disable=hidden) as bar:
+    with progress_bar("", progress, total, unit=" series", delay=0) as bar:
         try:
             for chunk, count in _chunks(batches, size):
                 results.append(_real_part(function(chunk), len(chunk.ys), count))

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from llfjax._core.data import Data, check_data, check_known, replaced
+from llfjax._core.data import Data, check_data, check_known, lengthened, replaced
 
 
 def on_host(data: Any, verb: str) -> Data:
@@ -43,13 +43,4 @@ def padded(data: Data, empty: Data, count: int, rows: int) -> Data:
             return own
         return np.concatenate([own, np.repeat(filler, count - len(own), axis=0)])
 
-    return jax.tree.map(filled, _lengthened(data, rows), _lengthened(empty, rows))
-
-
-def _lengthened(data: Data, rows: int) -> Data:
-    own = data.ys.shape[1]
-    if own == rows:
-        return data
-    last = np.minimum(np.arange(rows), own - 1)
-    ys = np.pad(data.ys, ((0, 0), (0, rows - own), (0, 0)), constant_values=np.nan)
-    return replaced(data, _times=data._times[:, last], ys=ys, inputs=data.inputs[:, last])
+    return jax.tree.map(filled, lengthened(data, rows), lengthened(empty, rows))

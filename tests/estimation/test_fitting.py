@@ -237,7 +237,7 @@ def test_an_interrupt_returns_the_best_point_so_far(monkeypatch):
     ("quiet", "progress", "shown"), [(1e9, True, False), (0, True, True), (0, False, False)]
 )
 def test_only_a_long_fit_shows_a_bar(monkeypatch, capsys, quiet, progress, shown):
-    monkeypatch.setattr("llfjax._estimation.progress._QUIET_SECONDS", quiet)
+    monkeypatch.setattr("llfjax._core.progress._QUIET_SECONDS", quiet)
     llf.fit(Level(1, 1), NILE, progress=progress)
     assert ("fit" in capsys.readouterr().err) == shown
 

@@ -1,4 +1,4 @@
-"""Signs of life during a long fit."""
+"""Signs of life during long work."""
 
 import contextlib
 import threading
@@ -15,11 +15,10 @@ _TICK_SECONDS = 0.5
 
 
 def progress_bar(description: str, shown: bool, total: int | None = None, **style: Any) -> tqdm:
-    """A bar that appears only once the work has proved long, and on one host."""
+    """A bar on one host. Unless given a `delay`, it appears only once the work has proved long."""
     hidden = not shown or jax.process_index() != 0
-    return tqdm(
-        desc=description, total=total, delay=_QUIET_SECONDS, leave=False, disable=hidden, **style
-    )
+    style.setdefault("delay", _QUIET_SECONDS)
+    return tqdm(desc=description, total=total, leave=False, disable=hidden, **style)
 
 
 @contextlib.contextmanager

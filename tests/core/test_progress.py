@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from llfjax._estimation import progress
+from llfjax._core import progress
 
 
 @pytest.mark.parametrize(
