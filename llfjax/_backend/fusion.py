@@ -14,13 +14,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr
-from jax.extend.core.primitives import closed_call_p
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
-from llfjax._backend import pieces
+from llfjax._backend import pieces, sequential
 from llfjax._backend.parallel import may_be_divided
-from llfjax._backend.rewriting import Rewriter
+from llfjax._backend.rewriting import Rewriter, calling, marked
 from llfjax._base.backend import Tricks
 from llfjax._base.traces.measures import inner_programs, operations
 from llfjax._base.traces.primitives import (
@@ -85,8 +84,9 @@ def fused_in_parts(traced: ClosedJaxpr, tricks: Tricks) -> ClosedJaxpr:
     return Rewriter(part)(traced)
 
 
-def as_one_function(function: Callable, *args: Array) -> Any:
-    """Call a `fusible` function with the hint."""
+def as_one_function(traced: ClosedJaxpr, *args: Array) -> Any:
+    """Call a `fusible` program with the hint."""
+    function = jaxpr_as_fun(sequential.throughout(traced))
 
     def hinted(*filled: Array) -> Any:
         remaining = iter(filled)
@@ -100,7 +100,7 @@ def as_one_function(function: Callable, *args: Array) -> Any:
     # An argument that XLA sees to be constant would be copied into the function, and so be unused.
     filled = jax.lax.optimization_barrier([jnp.asarray(arg) for arg in args if arg.size])
     results = jax.jit(hinted)(*filled)
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
+    return set_xla_metadata(results, **sequential.HINT)[0]
 
 
 def fails_if_divided(jaxpr: Any) -> bool:
@@ -134,7 +134,7 @@ def _safe(tricks: Tricks, equation: Any, rewrite: Rewriter, *, fenced: bool = Tr
         equation = rewrite.inside(equation)
         return _fenced(tricks, equation) if fenced and _is_block(equation) else equation
     if name == "scatter" and not applies_function(equation):
-        return _calling(equation, pieces.window(shapes[1], equation.params))
+        return calling(equation, pieces.window(shapes[1], equation.params))
     replacement: Callable | None
     if name == "dot_general":
         replacement = pieces.product(shapes[0], shapes[1], equation.params["dimension_numbers"])
@@ -154,17 +154,9 @@ def _safe(tricks: Tricks, equation: Any, rewrite: Rewriter, *, fenced: bool = Tr
 
 def _hinted(equation: Any) -> Any:
     params = equation.primitive.get_bind_params(equation.params)
-
-    def run(*args: Array) -> Any:
-        return as_one_function(lambda *args: equation.primitive.bind(*args, **params), *args)
-
-    return _calling(equation, run)
-
-
-def _calling(equation: Any, function: Callable) -> Any:
-    """The equation with its operation replaced by a function."""
-    call = jax.make_jaxpr(function)(*(var.aval for var in equation.invars))
-    return equation.replace(primitive=closed_call_p, params={"call_jaxpr": call})
+    alone = jax.make_jaxpr(functools.partial(equation.primitive.bind, **params))
+    traced = alone(*(var.aval for var in equation.invars))
+    return calling(equation, functools.partial(as_one_function, traced))
 
 
 def _fenced(tricks: Tricks, call: Any) -> Any:
@@ -174,8 +166,4 @@ def _fenced(tricks: Tricks, call: Any) -> Any:
     whole step they do several times its work, and one that reads an array under two shapes can be
     given that array's own memory to write to, which silently gives wrong numbers.
     """
-    if "fences" not in tricks:
-        return call
-    with set_xla_metadata(inlineable="false"):
-        marked = jax.make_jaxpr(jax.lax.neg)(1.0).eqns[0]
-    return call.replace(ctx=marked.ctx)
+    return marked(call, inlineable="false") if "fences" in tricks else call

@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from llfjax._backend import fusion
+from llfjax._backend import fusion, pieces, sequential
 from llfjax._backend.lanes.layout import Levels, side_by_side
 from llfjax._backend.lanes.segments import Unsuited
 from llfjax._backend.rewriting import expanded, pruned
@@ -93,10 +93,10 @@ def _in_turn(function: Callable, mapped: tuple[bool, ...], group: int) -> Callab
 
 
 def _for_cpu(*args: Array, traced: ClosedJaxpr, levels: Levels, tricks: backend.Tricks) -> Any:
+    traced = pieces.at_default_precision(traced) if "pieces" in tricks else traced
+    traced = sequential.where_marked(traced) if "parts" in tricks else traced
     fused = fusion.fusible(traced, tricks) if "hint" in tricks else None
-    function = jaxpr_as_fun(fused or traced)
-    if fused:
-        function = functools.partial(fusion.as_one_function, function)
+    function = functools.partial(fusion.as_one_function, fused) if fused else jaxpr_as_fun(traced)
     group = 1 if fused else min(_GROUP_LANES, max(1, _GROUP_NUMBERS // largest(traced.jaxpr)))
     for mapped in levels:
         function, group = _in_turn(function, mapped, group), 1

@@ -11,7 +11,10 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
+
+from llfjax._backend.rewriting import Rewriter
 
 # A larger product of up to this many terms is written as their sum, which XLA vectorizes.
 _TERMS = 24
@@ -19,11 +22,27 @@ _ELEMENTS = 4096
 # Past this much work in one operation, the library's speed outweighs the cost of dispatch.
 _MOST_WORK = 40_000
 
+_HIGHEST = (lax.Precision.HIGHEST,) * 2
 _MERGES = {"reduce_sum": jnp.add, "reduce_max": jnp.maximum, "reduce_min": jnp.minimum}
 
 
 class Unsafe(Exception):
     """The operation needs a library, or is better left to one."""
+
+
+def at_default_precision(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """The program without its requests for the highest precision, which are for accelerators.
+
+    A CPU multiplies in full precision anyway. Asked to, JAX 0.12.2 takes the product of a matrix
+    and a vector one term at a time, and up to ten times as long.
+    """
+
+    def rule(equation: Any, rewrite: Rewriter) -> Any:
+        if equation.primitive.name == "dot_general" and equation.params["precision"] == _HIGHEST:
+            return equation.replace(params=equation.params | {"precision": None})
+        return rewrite.inside(equation)
+
+    return Rewriter(rule)(traced)
 
 
 def product(left: Any, right: Any, axes: Any) -> Callable[[Array, Array], Array] | None:

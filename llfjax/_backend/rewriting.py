@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core.primitives import closed_call_p
 from jax.interpreters import partial_eval
 
 
@@ -30,6 +33,18 @@ class Rewriter:
     def inside(self, equation: Any) -> Any:
         """The equation with the programs among its parameters rewritten."""
         return equation.replace(params={key: self(item) for key, item in equation.params.items()})
+
+
+def calling(equation: Any, function: Callable) -> Any:
+    """The equation with its operation replaced by a function."""
+    call = jax.make_jaxpr(function)(*(var.aval for var in equation.invars))
+    return equation.replace(primitive=closed_call_p, params={"call_jaxpr": call})
+
+
+def marked(equation: Any, **attributes: str) -> Any:
+    """The equation with these attributes for XLA."""
+    with set_xla_metadata(**attributes):
+        return equation.replace(ctx=jax.make_jaxpr(jax.lax.neg)(1.0).eqns[0].ctx)
 
 
 def expanded(traced: ClosedJaxpr) -> ClosedJaxpr:

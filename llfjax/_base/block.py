@@ -21,7 +21,8 @@ def particle_block(function: Function) -> Function:
 def block(function: Function, most: int = _MOST_OPERATIONS) -> Function:
     """Jit a function of pytrees of arrays. The fast path unrolls it, and fuses nothing across it.
 
-    It is traced once for each shape, so it must hold no loop of `llfjax._base.autodiff.loop`.
+    It is traced once for each shape, so it must hold no loop of `llfjax._base.autodiff.loop`. It
+    must not give the whole state of a loop around it, which XLA would then compile wrongly.
     """
 
     @functools.wraps(function)

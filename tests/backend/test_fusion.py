@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend.core import jaxpr_as_fun
 
 from llfjax._backend import fusion
 from llfjax._backend.fusion import as_one_function, fusible
@@ -19,8 +18,7 @@ def fused(function, *args):
         safe = fusible(traced, ALL)
     if fusion.fails_if_divided(safe.jaxpr):
         pytest.skip("this version of XLA might divide it among threads, so it gets no hint")
-    program = jaxpr_as_fun(safe)
-    return jax.jit(lambda *args: as_one_function(program, *args))(*args)[0]
+    return jax.jit(lambda *args: as_one_function(safe, *args))(*args)[0]
 
 
 @pytest.mark.parametrize(
@@ -78,3 +76,14 @@ def test_arguments_that_are_unused_or_constant_do_not_abort_the_compiler():
 
     total = jax.jit(lambda xs: jax.lax.scan(step, 0.0, xs)[0])(np.arange(3.0))
     np.testing.assert_allclose(total, 2 * np.sin(np.arange(3.0)).sum())
+
+
+def test_only_an_accelerator_is_asked_for_the_highest_precision():
+    def product(matrix, vector):
+        return kernel(lambda *args: jnp.dot(*args, precision="highest"), [matrix, vector], ALL)
+
+    args = [np.random.default_rng(2).normal(size=shape) for shape in ((70, 64), 64)]
+    traced = jax.jit(product).trace(*args)
+    assert "HIGHEST" in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "HIGHEST" not in traced.lower(lowering_platforms=("cpu",)).as_text()
+    np.testing.assert_allclose(product(*args), args[0] @ args[1], atol=1e-13)

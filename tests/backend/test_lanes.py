@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxpr_as_fun
 
 import llfjax as llf
 from llfjax._backend.kernel import kernel
@@ -69,7 +70,9 @@ def watched(schedule="in_two_loops", field="left"):
         jax.debug.callback(seen.append, getattr(found, field))
         return found
 
-    unhinted = mock.patch.object(layout.fusion, "as_one_function", lambda f, *args: f(*args))
+    unhinted = mock.patch.object(
+        layout.fusion, "as_one_function", lambda f, *a: jaxpr_as_fun(f)(*a)
+    )
     with mock.patch.object(Group, schedule, run), unhinted:
         yield seen
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
 from llfjax._backend import fusion
@@ -199,7 +199,7 @@ def _scan(
     traced, shapes = jax.make_jaxpr(in_lanes, return_shape=True)(wanted, *operands)
     if fusion.fails_if_divided(traced.jaxpr):
         raise Unsuited
-    found = fusion.as_one_function(jaxpr_as_fun(traced), wanted, *operands)
+    found = fusion.as_one_function(traced, wanted, *operands)
     results, left, _ = jax.tree.unflatten(jax.tree.structure(shapes), found)
 
     def in_turn(carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:

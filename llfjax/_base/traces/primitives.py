@@ -9,6 +9,8 @@ BLOCK = "block_"
 # Names for `jax.named_scope`. One marks a scan whose rows take different numbers of steps in
 # different lanes, and the other a flag that few lanes ever raise.
 PER_LANE, UNLIKELY = "llfjax_per_lane", "llfjax_unlikely"
+# And one a scan whose steps are too short to gain from a second core.
+SEQUENTIAL = "llfjax_sequential"
 
 # Calls of one inner program on all of their operands, with that program's own derivatives.
 CALLS = frozenset({"jit", "closed_call", "eval_jaxpr", "remat2"})

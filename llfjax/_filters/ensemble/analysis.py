@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from llfjax._base.linalg import ldl, solve_unit_lower, symmetric
+from llfjax._base.traces.primitives import SEQUENTIAL
 from llfjax._filters.ensemble.localization import Localization
 from llfjax._model.traced import TracedModel
 
@@ -95,7 +96,8 @@ def _locally(
             after.append(rows.at[places].add(weights[..., None, None] * moved, mode="drop"))
         return tuple(after), found
 
-    (x, _), found = lax.scan(step, (x, members[:, None]), localization._groups)
+    with jax.named_scope(SEQUENTIAL):
+        (x, _), found = lax.scan(step, (x, members[:, None]), localization._groups)
     return x, jax.tree.map(
         lambda own: (0 * noise).at[localization._groups].set(own, mode="drop"), found
     )
