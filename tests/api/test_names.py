@@ -262,7 +262,8 @@ def test_a_forecast_takes_each_series_covariate_by_its_name():
     frame = pd.DataFrame({"id": ["S1", "S2", "S10"], "t": 0, "y": 0, "dose": 0, "weight": 0})
     data = llf.Data.from_frame(frame, time="t", observed="y", inputs=["weight", "dose"], by="id")
     weights = {"S1": 1, "S2": 2, "S10": 10}
-    for given in (weights, pd.Series(weights), [[1], [10], [2]]):
+    padded = {f" {name}": weight for name, weight in weights.items()}
+    for given in (weights, padded, pd.Series(weights), [[1], [10], [2]]):
         ahead = llf.forecast(Follows(), data, [1, 2, 3], {"dose": [0, 100, 0], "weight": given})
         np.testing.assert_allclose(ahead.mean[:, 1:, 0], [[1, 101], [10, 110], [2, 102]], rtol=1e-6)
     with pytest.raises(ValueError, match="no value for series 'S10'"):

@@ -195,7 +195,7 @@ def test_a_stack_refuses_mixed_units_and_swapped_columns():
         ({"id": ["a", None]}, {"by": "id"}, "'id', row 1, is blank"),
         ({"id": ["ab", "a b"]}, {"by": "id"}, "'id', row 1.*only by case, spaces"),
         ({"id": ["\u00e9", "e\u0301\0"]}, {"by": "id"}, "'id', row 1.*encoding"),
-        ({"id": ["a", "b"]}, {"by": "id", "t0": {"a": 0}}, "no time for series 'b'"),
+        ({"id": ["a", "b"]}, {"by": "id", "t0": {"a": 0}}, "`t0` gives no value for series 'b'"),
         ({"t": [], "y": [], "u": []}, {}, "no rows"),
     ],
 )

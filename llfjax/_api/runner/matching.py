@@ -6,6 +6,7 @@ from typing import Any
 
 from llfjax._base.arrays import as_numbers, namespace
 from llfjax._data.data import Data, check_data, replaced
+from llfjax._data.frames.groups import by_series
 from llfjax._data.labels import Labels
 from llfjax._model.population import name_of, typical_of
 
@@ -71,9 +72,7 @@ def by_name(
 def _column(given: Any, name: str, rows: tuple[int, ...], groups: Sequence | None) -> Any:
     """One input. In a batch, it may be the same for all series, or for all times of each."""
     if groups is not None and _is_by_series(given, groups):
-        if absent := [key for key in groups if key not in given]:
-            raise ValueError(f"`{name}` gives no value for series {absent[0]!r}.")
-        given = as_numbers([given[key] for key in groups], name).reshape(len(groups), -1)
+        given = as_numbers(by_series(given, groups, name), name).reshape(len(groups), -1)
     column = as_numbers(given, name)
     if len(rows) == 2 and column.shape in (rows[1:], (rows[0], 1)):
         return namespace(column).broadcast_to(column, rows)

@@ -5,7 +5,7 @@ import itertools
 import re
 import unicodedata
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ def split_groups(
     Names that are nearly the same give a warning. If `strict`, one that is typed once is refused.
     """
     cells = column.cells()
-    tidy = {cell: tidy_name(cell) for cell in set(cells) if isinstance(cell, str)}
+    tidy = {cell: _tidy_name(cell) for cell in set(cells) if isinstance(cell, str)}
     # A name in full-width letters is the same as that in ASCII, where the column has both.
     names = {*tidy.values()}
     tidy |= {cell: own for cell in tidy if (own := tidy[cell].translate(TO_ASCII)) in names}
@@ -48,7 +48,15 @@ def split_groups(
     return keys, np.array([places.get(cell, -1) for cell in cells], int)
 
 
-def tidy_name(name: Any) -> Any:
+def by_series(given: Any, keys: Sequence, name: str) -> list:
+    """The entry of a mapping or a pandas series for each of these series, in their order."""
+    values = {_tidy_name(key): value for key, value in given.items()}
+    if absent := [key for key in keys if _tidy_name(key) not in values]:
+        raise ValueError(f"`{name}` gives no value for series {absent[0]!r}.")
+    return [values[_tidy_name(key)] for key in keys]
+
+
+def _tidy_name(name: Any) -> Any:
     """The name of a series, without spaces around it or invisible marks, in one Unicode form."""
     if not isinstance(name, str):
         return name

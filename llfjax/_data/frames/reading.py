@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import narwhals as nw
@@ -12,7 +12,7 @@ from llfjax._base.arrays import working_dtype
 from llfjax._data.clock import UNITS, Clock, Stamps
 from llfjax._data.frames.columns import Column, numeric_times, plain
 from llfjax._data.frames.files import FileOptions
-from llfjax._data.frames.groups import split_groups, tidy_name
+from llfjax._data.frames.groups import by_series, split_groups
 from llfjax._data.frames.source import Columns, FileColumns, FrameColumns
 from llfjax._data.frames.totals import warn_of_total_series
 from llfjax._data.labels import Groups, Labels
@@ -224,11 +224,6 @@ def _sorted_rows(times: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def _start(t0: Any, clock: Clock | None, groups: Groups | None) -> Any:
-    if groups is not None and hasattr(t0, "to_dict") and hasattr(t0, "index"):
-        t0 = t0.to_dict()  # a pandas series is matched by its index, not by its order
-    if groups is not None and isinstance(t0, Mapping):
-        t0 = {tidy_name(key): value for key, value in t0.items()}
-        if absent := [key for key in groups.keys if key not in t0]:
-            raise ValueError(f"`t0` gives no time for series {absent[0]!r}.")
-        t0 = [t0[key] for key in groups.keys]
+    if groups is not None and hasattr(t0, "items"):
+        t0 = by_series(t0, groups.keys, "t0")
     return None if t0 is None else numeric_times(t0, clock, "t0")
