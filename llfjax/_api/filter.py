@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from llfjax._api.factored import result_of
 from llfjax._api.fields import fields_of, rows_of
-from llfjax._api.individuals import personalized
+from llfjax._api.individuals import with_individual_parameters
 from llfjax._api.monte_carlo import ParticleFilterResult
 from llfjax._api.predictive import Predictive, StoredPredictive
 from llfjax._api.results import DistFilterResult, FilterResult
@@ -41,7 +41,7 @@ def filter(
         ValueError: The model gives a wrong shape or a covariance that is not one.
     """
     data = matched(model, data)
-    model, own = personalized(model, data, method)
+    model, own = with_individual_parameters(model, data, method)
     values, report, program = launch(Program.FILTER, model, own, method, throw=throw)
     fields: dict[str, Any] = fields_of(model, own, data.ts, data.inputs, values) | {
         "predicted_mean": values.rows.predicted_mean,

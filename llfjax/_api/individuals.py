@@ -16,7 +16,7 @@ from llfjax._base.arrays import as_float, is_traced, namespace
 from llfjax._base.status import FilterError, Status
 from llfjax._base.stored import Stored
 from llfjax._data.data import Data, check_known
-from llfjax._data.marked import personal
+from llfjax._data.marked import individual_data
 from llfjax._data.series import place_of
 from llfjax._filters.effects.programs import EffectModes
 from llfjax._filters.effects.rules import CHOSEN, LAPLACE
@@ -25,7 +25,7 @@ from llfjax._filters.interface import AbstractFilter
 from llfjax._filters.programs import Program, Report
 from llfjax._model.frozen import Frozen
 from llfjax._model.model import Model
-from llfjax._model.population import Population, spread_of, typical_of
+from llfjax._model.population import Population, random_effects_of, typical_of
 
 
 class Individuals(eqx.Module, Stored):
@@ -64,7 +64,7 @@ class Individuals(eqx.Module, Stored):
         without observations are left out.
         """
         check_known(self, "shrinkage")
-        spread = spread_of(self._first())
+        spread = random_effects_of(self._first())
         std = np.concatenate([np.ravel(spread.std[key]) for key in spread.layout.keys])
         used = ~np.isnan(np.asarray(self.data.ys)).all((-2, -1)) & (np.asarray(self.status) == 0)
         effects = np.array([np.asarray(self.effects[name])[used] for name in self.names])
@@ -80,7 +80,7 @@ class Individuals(eqx.Module, Stored):
         population = self._first()
         values = as_float([np.asarray(self.estimates[name])[place] for name in self.names])
         frozen = Frozen.of(population.typical)
-        arrays = spread_of(population).layout.placed(frozen.arrays, values)
+        arrays = random_effects_of(population).layout.placed(frozen.arrays, values)
         return frozen._replace(arrays=arrays).thaw()
 
     def to_frame(self, *, backend: Literal["pandas", "polars"] | None = None) -> Any:
@@ -145,7 +145,7 @@ def individuals(
     return Individuals(names, *own)
 
 
-def personalized(
+def with_individual_parameters(
     model: Any, data: Data, method: AbstractFilter, rng: np.random.Generator | None = None
 ) -> tuple[Model, Data]:
     """A plain model and its data. For a population, the data carry each series' own parameters:
@@ -153,13 +153,13 @@ def personalized(
     if not isinstance(model, Population):
         return typical_of(model), data
     found, report, _ = launch(Program.MODES, model, data, method, throw=False, rule=LAPLACE)
-    layout = spread_of(model).layout
+    layout = random_effects_of(model).layout
     if rng is not None:
         variances, axes = np.linalg.eigh(np.nan_to_num(found.effects_cov))
         normals = np.sqrt(np.maximum(variances, 0)) * rng.normal(size=variances.shape)
         effects = as_float(np.asarray(found.effects) + (axes @ normals[..., None])[..., 0])
         found = found._replace(values=_values(layout, Frozen.of(model.typical).arrays, effects))
-    return model.typical, personal(data, _to_filter_with(found, report), layout)
+    return model.typical, individual_data(data, _to_filter_with(found, report), layout)
 
 
 @jax.jit
@@ -199,7 +199,9 @@ def _raise_cause(
     except FilterError as first:
         if first.status is Status.mode_not_found:
             raise
-        own = personal(data, _to_filter_with(found, report), spread_of(population).layout)
+        own = individual_data(
+            data, _to_filter_with(found, report), random_effects_of(population).layout
+        )
         try:
             launch(Program.FILTER, population.typical, own, method, throw=True)
         except FilterError as error:

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from llfjax._api.draws.source import Draws, Estimate, central_of
 from llfjax._api.grid import at_times
-from llfjax._api.individuals import personalized
+from llfjax._api.individuals import with_individual_parameters
 from llfjax._api.runner.matching import matched
 from llfjax._api.runner.placement import in_numpy_or_jitted, put_beside
 from llfjax._base.arrays import check_count, check_key
@@ -97,7 +97,7 @@ def sample_paths(
 
     if not isinstance(model, Estimate):
         keys = jax.random.bits(key, (count, 2), jnp.uint32)
-        return run(*personalized(model, data, method), method, keys, throw)
+        return run(*with_individual_parameters(model, data, method), method, keys, throw)
     draws = Draws(model, data, method, key)
     each = -(-count // draws.count)
     keys = np.asarray(jax.random.bits(key, (2 * count + 64, each, 2), jnp.uint32))  # type: ignore[assignment]

@@ -45,7 +45,7 @@ def marked(data: Data) -> MaskedData:
     return data if isinstance(data, MaskedData) else _extended(MaskedData, data)
 
 
-def personal(data: Data, values: Array, layout: Any) -> IndividualData:
+def individual_data(data: Data, values: Array, layout: Any) -> IndividualData:
     """The data with each series' own parameter values attached."""
     return _extended(IndividualData, data, _values=values, _layout=layout)
 

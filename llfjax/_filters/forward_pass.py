@@ -304,7 +304,7 @@ def checked_start(recursion: Recursion, job: Job) -> tuple[Array, Array, Int[Arr
     """The initial mean and covariance, and any fault that shows before the first row."""
     model, data, start = job.model, job.data, job.call.start
     if recursion.takes_diagonal:
-        start = start or model.initial_in_brief(data.t0, data.inputs[0])
+        start = start or model.initial_keeping_diagonal(data.t0, data.inputs[0])
     mean, cov, valid = _initial(model, start, data.t0, data.inputs[0])
     if recursion.diffuse:
         valid = jnp.isfinite(mean).all() & is_covariance(recursion.finite(cov))

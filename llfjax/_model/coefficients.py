@@ -126,11 +126,13 @@ def observation_cov(model: Model, t: Array, x: Array, u: Array, size: int) -> Fl
 
 def initial(model: Model, t: Array, u: Array) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """The initial mean as a vector and the initial covariance as a matrix."""
-    mean, cov = initial_in_brief(model, t, u)
+    mean, cov = initial_keeping_diagonal(model, t, u)
     return mean, as_matrix(cov)
 
 
-def initial_in_brief(model: Model, t: Array, u: Array) -> tuple[Array, Float[Array, "d *d"]]:
+def initial_keeping_diagonal(
+    model: Model, t: Array, u: Array
+) -> tuple[Array, Float[Array, "d *d"]]:
     """The initial mean and covariance, with a diagonal one left as a vector."""
     name = f"{type(model).__name__}.initial"
     mean, cov = _pair(model.initial(t, u), name)

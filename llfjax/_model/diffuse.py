@@ -59,7 +59,7 @@ def _known(array: Any, unknown: float) -> np.ndarray:
 def _probe(model: TracedModel) -> Array:
     def at(value: float) -> Array:
         t, u = (jnp.full(shape, value, working_dtype()) for shape in ((), model.code.sizes.inputs))
-        cov = model.initial_in_brief(t, u)[1]
+        cov = model.initial_keeping_diagonal(t, u)[1]
         return (cov if cov.ndim == 1 else jnp.diagonal(cov)) == np.inf
 
     # At one point alone, a variance such as `1 / u[0]` would pass for diffuse.

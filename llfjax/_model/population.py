@@ -81,7 +81,7 @@ class Population(eqx.Module):
     @property
     def effects(self) -> tuple[str, ...]:
         """The name of each number that varies, in the order in which `std` was given."""
-        return tuple(effect.name for effect in spread_of(self).layout.effects)
+        return tuple(effect.name for effect in random_effects_of(self).layout.effects)
 
     def __repr__(self) -> str:
         def shown(leaf: Any) -> Any:
@@ -176,7 +176,7 @@ class RandomEffects(NamedTuple):
         return self.stds * (normals if self.correlation is None else self.root @ normals)
 
 
-def spread_of(population: Population) -> RandomEffects:
+def random_effects_of(population: Population) -> RandomEffects:
     """The distribution of a population's effects, as a compiled program takes it."""
     fields, effects = fields_of(Frozen.of(population.typical).thaw()), []
     for key in population._keys:

@@ -21,7 +21,7 @@ from llfjax._model.kinks import moves_a_kink
 from llfjax._model.method import Trace, meshless, shapes_of, traced_afresh
 from llfjax._model.model import Model, with_arrays
 from llfjax._model.names import StateNames
-from llfjax._model.population import EffectLayout, Population, RandomEffects, spread_of
+from llfjax._model.population import EffectLayout, Population, RandomEffects, random_effects_of
 
 PredictiveMethod = Literal["cdf", "sample"] | None
 _METHODS = ("drift", "observe", "jump")
@@ -51,7 +51,7 @@ class TracedModel(NamedTuple):
         """
         if isinstance(model, Population):
             typical = TracedModel.of(model.typical, inputs, sensors, predictive=predictive)
-            spread = spread_of(model)
+            spread = random_effects_of(model)
             whole = typical._replace(spread=spread)
             varying = frozenset(effect.array for effect in spread.layout.effects)
             kinked = sensors is not None and moves_a_kink(typical.code, varying)
@@ -105,12 +105,14 @@ class TracedModel(NamedTuple):
                 closed_over = isinstance(constant, jax.core.Tracer)
                 places.append(len(arrays) if closed_over else None)
                 arrays.extend([constant] * closed_over)
-            traces[function.__name__.removesuffix("_in_brief")] = Trace(traced, tuple(places))
+            traces[function.__name__.removesuffix("_keeping_diagonal")] = Trace(
+                traced, tuple(places)
+            )
             return traced.out_avals[0]
 
         with without_debugging(), jax.default_matmul_precision("highest"), meshless():
             if states is None:
-                (states,) = trace(coefficients.initial_in_brief, (), (inputs,)).shape
+                (states,) = trace(coefficients.initial_keeping_diagonal, (), (inputs,)).shape
             point, size = ((), (states,), (inputs,)), 1
             if "observe" in parts:
                 size = _trace_observation(trace, model, states, inputs, sensors, predictive)
@@ -210,10 +212,10 @@ class TracedModel(NamedTuple):
 
     def initial(self, t: Array, u: Array) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         """The initial mean and covariance."""
-        mean, cov = self.initial_in_brief(t, u)
+        mean, cov = self.initial_keeping_diagonal(t, u)
         return mean, coefficients.as_matrix(cov)
 
-    def initial_in_brief(self, t: Array, u: Array) -> tuple[Array, Float[Array, "d *d"]]:
+    def initial_keeping_diagonal(self, t: Array, u: Array) -> tuple[Array, Float[Array, "d *d"]]:
         """The initial mean and covariance, with a diagonal one left as a vector."""
         mean, cov = self.code("initial", *self.arrays, t, u)
         return mean, cov

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from llfjax._api.draws.source import central_of
 from llfjax._api.grid import extensible
-from llfjax._api.individuals import Individuals, personalized
+from llfjax._api.individuals import Individuals, with_individual_parameters
 from llfjax._api.results import half_width
 from llfjax._api.runner.launch import launch
 from llfjax._api.runner.matching import matched
@@ -67,7 +67,9 @@ def individuals(
     times = chosen._times.exact()
     grid = np.linspace(chosen._start.exact(), times[:, -1], _CURVE_POINTS, axis=-1)
     curves = {
-        "individual": _expected(*personalized(population, chosen, method), grid, method),
+        "individual": _expected(
+            *with_individual_parameters(population, chosen, method), grid, method
+        ),
         "typical": _expected(population.typical, chosen, grid, method),
     }
     ax, panels = _grid(ax, len(places))

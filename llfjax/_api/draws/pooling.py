@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from llfjax._api.draws.source import Draws, Estimate
-from llfjax._api.individuals import personalized
+from llfjax._api.individuals import with_individual_parameters
 from llfjax._api.monte_carlo import Quantiles
 from llfjax._api.observed import Observed
 from llfjax._api.onward import onward
@@ -83,7 +83,7 @@ def pooled(
         typical_of(model)
         if key is not None or count is not None:
             raise TypeError("`key` and `draws` go with a fit in place of the model. Pass the fit.")
-        return run(*personalized(model, data, method), method, throw)
+        return run(*with_individual_parameters(model, data, method), method, throw)
     draws = Draws(model, data, method, key, count)
     central, code = run(*draws.central, throw), draws.traced.code
     size = draws.count * (central.mean.size + central.observation_mean.size)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from llfjax._api.individuals import personalized
+from llfjax._api.individuals import with_individual_parameters
 from llfjax._api.runner.placement import is_plain
 from llfjax._base.arrays import check_count, check_key, generator_of
 from llfjax._base.progress import progress_bar
@@ -85,7 +85,7 @@ class Draws:
         self._source, self._data, self._key = source, data, key
         self._arrays = arrays_of(source, self.count, key, data)
         self.rng = generator_of(key)
-        self.central = (*personalized(self._model, data, self._method), self._method)
+        self.central = (*with_individual_parameters(self._model, data, self._method), self._method)
         widths = (data.inputs.shape[-1], data.ys.shape[-1])
         self.traced = TracedModel.of(typical_of(self._model), *widths, predictive="sample")
 
@@ -112,7 +112,9 @@ class Draws:
                 with warnings.catch_warnings(action="ignore", category=ApproximationWarning):
                     try:
                         found = run(
-                            index, *personalized(model, self._data, method, self.rng), method
+                            index,
+                            *with_individual_parameters(model, self._data, method, self.rng),
+                            method,
                         )
                     except ValueError:
                         found = None

@@ -141,7 +141,7 @@ def _residual_slope(model: TracedModel, y: Array) -> Array:
 @functools.partial(jax.jit, static_argnums=0)
 def _evaluate(rated: bool, model: TracedModel, start: Any, *point: Array) -> tuple:
     (t0, u0, t, u), moves = point, rated and model.code.has("drift")
-    mean, cov = start or model.initial_in_brief(t0, u0)
+    mean, cov = start or model.initial_keeping_diagonal(t0, u0)
     rate = fastest_rate(jax.jacfwd(model.drift, 1)(t0, mean, u0)) if moves else 0
     # Noise that depends on the state is not known before the filter has run.
     if not model.code.has("observation_cov") or model.code.degree("observation_cov", "x"):

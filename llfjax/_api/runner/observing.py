@@ -49,8 +49,8 @@ def _observed(recursion: Recursion, *args: Any) -> Any:
 
 def _at_rows(recursion: Recursion, model: TracedModel, data: Data, call: Call, *rows: Any) -> Any:
     def series(data: Data, *rows: Any) -> Any:
-        personal = isinstance(data, IndividualData)
-        own = model.with_values(data._layout, data._values) if personal else model  # type: ignore[attr-defined]
+        individual = isinstance(data, IndividualData)
+        own = model.with_values(data._layout, data._values) if individual else model  # type: ignore[attr-defined]
         at = functools.partial(recursion.sensors, Job(Program.FILTER, Needs(), own, data, call))
         if model.code.has("observation_dist"):
             # Row by row, because each has many nodes.

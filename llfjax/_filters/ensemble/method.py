@@ -91,7 +91,7 @@ class Ensemble(AbstractFilter, Stored):
         self.localization, self.lag, self.members = localization, int(lag), bool(members)
 
     def init(self, model: Model, t: Array, u: Array) -> EnsembleBelief:
-        mean, cov = coefficients.initial_in_brief(model, as_float(t), as_float(u))
+        mean, cov = coefficients.initial_keeping_diagonal(model, as_float(t), as_float(u))
         x = _first(self._key, mean, cov, self.count)
         return EnsembleBelief(x.T, branch(self._key, 0), jnp.zeros(()))
 

@@ -80,7 +80,7 @@ def _path(
     if model.code.is_hybrid:
         chances = model.chain()[1] if origin is None or origin.regimes is None else origin.regimes
         chain = Chain(picked(chances, uniforms(branch(keys[0], MOST_STEPS + 4))[0]), jnp.int32(0))
-    initial = sampler.in_regime(chain and chain.regime).model.initial_in_brief
+    initial = sampler.in_regime(chain and chain.regime).model.initial_keeping_diagonal
     mean, cov = origin[1:3] if origin else initial(data.t0, data.inputs[0])
     first = sampler.clipped(
         gaussian(mean, cov, normals(keys[0], np.uint32(MOST_STEPS + 1), len(mean)))
