@@ -147,7 +147,8 @@ def _safe(tricks: Tricks, equation: Any, rewrite: Rewriter, *, fenced: bool = Tr
     if "pieces" not in tricks:
         raise pieces.Unsafe
     dtype = equation.outvars[0].aval.dtype
-    block = jax.jit(lambda *args: replacement(*(arg.astype(dtype) for arg in args)))
+    # A sum widens integers and counts booleans, so the result is cast back.
+    block = jax.jit(lambda *args: replacement(*(arg.astype(dtype) for arg in args)).astype(dtype))
     call = jax.make_jaxpr(block)(*shapes).eqns[0]
     return _fenced(tricks, equation.replace(primitive=call.primitive, params=call.params))
 

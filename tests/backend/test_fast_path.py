@@ -145,6 +145,16 @@ def test_operations_large_enough_for_threads_give_what_the_plain_path_gives(
         np.testing.assert_allclose(fast, llf.log_likelihood(model, rows), rtol=1e-10)
 
 
+@pytest.mark.slow
+def test_the_paths_of_a_long_series_are_those_of_the_plain_path(plain_path):
+    model, ts = models.OrnsteinUhlenbeck(), np.arange(9000.0)
+    draw = lambda data: llf.sample_paths(model, data, 3, key=jax.random.key(0))
+    fast = jax.jit(draw)(llf.Data(ts, np.sin(ts)))
+    with plain_path():
+        plain = draw(llf.Data(ts, np.sin(ts)))
+    np.testing.assert_allclose(fast.states, plain.states, atol=1e-9)
+
+
 def test_a_plain_call_goes_on_if_the_fast_path_does_not_compile(monkeypatch, caplog):
     def refuse(*args):
         raise jax.errors.JaxRuntimeError("INTERNAL: Failed to materialize symbols")

@@ -48,6 +48,15 @@ def test_a_long_reduction_compiles_in_one_kernel(axis):
     np.testing.assert_allclose(result, x.sum(axis) + x.max(axis), atol=1e-11)
 
 
+@pytest.mark.parametrize("dtype", ["int8", "int32", "uint32", "bool", "float32"])
+def test_a_sum_or_a_product_in_pieces_keeps_its_type(dtype):
+    x = np.random.default_rng(1).integers(0, 4, 5000).astype(dtype)
+    square = x[:36].reshape(6, 6)
+    cases = [(jnp.dot, x, x), (jnp.dot, square, square), (lambda x: x.sum(dtype=dtype), x)]
+    for function, *args in cases:
+        np.testing.assert_array_equal(fused(function, *args), function(*args), strict=True)
+
+
 @pytest.mark.parametrize("function", [jnp.sort, jnp.linalg.inv, lambda x: x @ x])
 def test_what_needs_a_library_is_not_fused(function):
     assert fusible(jax.make_jaxpr(function)(jnp.eye(60)), ALL) is None
