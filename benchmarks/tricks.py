@@ -28,7 +28,7 @@ _WHERE = {
     "quick": ["van-der-pol plain"],
     "unroll": ["van-der-pol gradient", "lorenz-63 gradient", "linear value"],
     "prune": ["van-der-pol gradient", "neural-drift gradient"],
-    "hint": ["van-der-pol gradient", "batch value", "linear value"],
+    "hint": ["van-der-pol gradient", "batch value", "linear value", "linear gradient"],
     "kernel": ["batch value"],
     "lanes": ["batch value", "batch gradient"],
     "fences": ["van-der-pol gradient", "lorenz-63 gradient"],
