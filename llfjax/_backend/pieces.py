@@ -77,9 +77,11 @@ def _batched(x: Array, y: Array) -> Array:
         return lax.map(lambda pair: _batched(pair[0][None], pair[1][None]).reshape(m, n), (x, y))
     if m == n == 1:
         return _in_pieces(jnp.sum, jnp.add, (x[0, 0] * y[0, :, 0])[None])
+    # Whatever the caller's `default_matmul_precision`.
+    dot = functools.partial(jnp.dot, precision=lax.Precision.DEFAULT)
     if m <= n:
-        return lax.map(lambda row: row @ y[0], x[0])
-    return lax.map(lambda column: x[0] @ column, y[0].T).T
+        return lax.map(lambda row: dot(row, y[0]), x[0])
+    return lax.map(lambda column: dot(x[0], column), y[0].T).T
 
 
 def reduction(primitive: Any, operand: Any, axes: Any) -> Callable[[Array], Array] | None:

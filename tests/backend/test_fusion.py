@@ -87,12 +87,12 @@ def test_arguments_that_are_unused_or_constant_do_not_abort_the_compiler():
     np.testing.assert_allclose(total, 2 * np.sin(np.arange(3.0)).sum())
 
 
-def test_only_an_accelerator_is_asked_for_the_highest_precision():
-    def product(matrix, vector):
-        return kernel(lambda *args: jnp.dot(*args, precision="highest"), [matrix, vector], ALL)
-
-    args = [np.random.default_rng(2).normal(size=shape) for shape in ((70, 64), 64)]
-    traced = jax.jit(product).trace(*args)
-    assert "HIGHEST" in traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "HIGHEST" not in traced.lower(lowering_platforms=("cpu",)).as_text()
-    np.testing.assert_allclose(product(*args), args[0] @ args[1], atol=1e-13)
+@pytest.mark.parametrize("right", [(64,), (64, 4)])
+def test_only_an_accelerator_is_asked_for_the_highest_precision(right):
+    args = [np.random.default_rng(2).normal(size=shape) for shape in ((70, 64), right)]
+    product = jax.jit(lambda *args: kernel(jnp.dot, args, ALL))
+    with jax.default_matmul_precision("highest"):
+        traced = product.trace(*args)
+        assert "HIGHEST" in traced.lower(lowering_platforms=("cuda",)).as_text()
+        assert "HIGHEST" not in traced.lower(lowering_platforms=("cpu",)).as_text()
+        np.testing.assert_allclose(product(*args), args[0] @ args[1], atol=1e-13)
