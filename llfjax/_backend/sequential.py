@@ -41,7 +41,7 @@ def where_marked(traced: ClosedJaxpr) -> ClosedJaxpr:
 
 def _in_sequence(equation: Any, rewrite: Rewriter) -> Any:
     name = equation.primitive.name
-    if not inner_programs(equation) or _largest_array(equation) < _LARGE_BYTES:
+    if _largest_array(equation) < _LARGE_BYTES:
         return equation
     if name == "scan":
         # The whole loop too, for where XLA divides an operation beside it among threads.
@@ -53,14 +53,20 @@ def _in_sequence(equation: Any, rewrite: Rewriter) -> Any:
         params["body_jaxpr"] = _one_call(params["body_jaxpr"])
     elif name == "cond":
         params["branches"] = tuple(map(_one_call, params["branches"]))
-    elif name == "jit" and equation.ctx.xla_metadata:
+    elif _is_kept(equation):
         return marked(equation, **HINT)
     return equation.replace(params=params)
 
 
+def _is_kept(equation: Any) -> bool:
+    """Whether this is a loop, a branch or a call that XLA does not inline."""
+    name = equation.primitive.name
+    return name in ("scan", "while", "cond") or (name == "jit" and bool(equation.ctx.xla_metadata))
+
+
 def _largest_array(equation: Any) -> int:
-    """In bytes, at any depth."""
-    avals = [var.aval for var in (*equation.invars, *equation.outvars)]
+    """In bytes, of those that enter or leave what is kept, at any depth. Others may be fused."""
+    avals = [var.aval for var in (*equation.invars, *equation.outvars) if _is_kept(equation)]
     inner = map(_largest_inside, inner_programs(equation))
     return max([0, *inner, *(aval.size * aval.dtype.itemsize for aval in avals)])
 
