@@ -59,7 +59,7 @@ class Wide(Pendulum):
 def run(function, *args):
     """The result under the caller's own `jit`, and how many kernels were hinted."""
     lowered = jax.jit(lambda *args: function(*args)).lower(*args)
-    hinted = lowered.as_text().count('xla_cpu_small_call = "true"')
+    hinted = len(re.findall(r'call @hinted.*xla_cpu_small_call = "true"', lowered.as_text()))
     return lowered.compile()(*args), hinted
 
 

@@ -39,7 +39,8 @@ for dtype in (np.float64, np.float32):
                 functions[name] = own
     every = lambda a, b: [own(a, b).astype(dtype) for own in functions.values()]
     in_lanes = lambda *both: across(every, both, [dtype] * len(functions))[0]
-    found = jax.jit(lambda *both: as_one_function(in_lanes, *both))(*args)
+    traced = jax.make_jaxpr(in_lanes)(*args)
+    found = jax.jit(lambda *both: as_one_function(traced, *both))(*args)
     for name, *pair in zip(functions, found, jax.jit(jax.vmap(every))(*args)):
         np.testing.assert_allclose(*pair, rtol=1e-5, err_msg=name)
 print(len(functions))
