@@ -94,7 +94,8 @@ def _in_turn(function: Callable, mapped: tuple[bool, ...], group: int) -> Callab
 
 def _for_cpu(*args: Array, traced: ClosedJaxpr, levels: Levels, tricks: backend.Tricks) -> Any:
     traced = pieces.at_default_precision(traced) if "pieces" in tricks else traced
-    traced = sequential.where_marked(traced) if "parts" in tricks else traced
+    if "parts" in tricks and "hint" not in tricks:
+        traced = sequential.where_marked(traced)
     fused = fusion.fusible(traced, tricks) if "hint" in tricks else None
     function = functools.partial(fusion.as_one_function, fused) if fused else jaxpr_as_fun(traced)
     group = 1 if fused else min(_GROUP_LANES, max(1, _GROUP_NUMBERS // largest(traced.jaxpr)))
