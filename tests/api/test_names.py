@@ -263,8 +263,11 @@ def test_a_forecast_takes_each_series_covariate_by_its_name():
     data = llf.Data.from_frame(frame, time="t", observed="y", inputs=["weight", "dose"], by="id")
     weights = {"S1": 1, "S2": 2, "S10": 10}
     padded = {f" {name}": weight for name, weight in weights.items()}
-    for given in (weights, padded, pd.Series(weights), [[1], [10], [2]]):
+    for given in (weights, padded, weights | {"S1 ": 7}, pd.Series(weights), [[1], [10], [2]]):
         ahead = llf.forecast(Follows(), data, [1, 2, 3], {"dose": [0, 100, 0], "weight": given})
         np.testing.assert_allclose(ahead.mean[:, 1:, 0], [[1, 101], [10, 110], [2, 102]], rtol=1e-6)
+    twice = pd.Series([1, 7, 2, 10], ["S1", "S1", "S2", "S10"])
+    with pytest.raises((TypeError, ValueError), match="weight"):
+        llf.forecast(Follows(), data, [1, 2], {"dose": 0, "weight": twice})
     with pytest.raises(ValueError, match="no value for series 'S10'"):
         llf.forecast(Follows(), data, [1, 2], {"dose": 0, "weight": pd.Series({"S1": 1, "S2": 2})})

@@ -50,10 +50,11 @@ def split_groups(
 
 def by_series(given: Any, keys: Sequence, name: str) -> list:
     """The entry of a mapping or a pandas series for each of these series, in their order."""
-    values = {_tidy_name(key): value for key, value in given.items()}
-    if absent := [key for key in keys if _tidy_name(key) not in values]:
+    spellings = {_tidy_name(key): key for key in given.keys()}  # noqa: SIM118
+    found = [key if key in given else spellings.get(_tidy_name(key), key) for key in keys]
+    if absent := [key for key in found if key not in given]:
         raise ValueError(f"`{name}` gives no value for series {absent[0]!r}.")
-    return [values[_tidy_name(key)] for key in keys]
+    return [given[key] for key in found]
 
 
 def _tidy_name(name: Any) -> Any:

@@ -225,5 +225,5 @@ def _sorted_rows(times: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.
 
 def _start(t0: Any, clock: Clock | None, groups: Groups | None) -> Any:
     if groups is not None and hasattr(t0, "items"):
-        t0 = by_series(t0, groups.keys, "t0")
+        t0 = by_series(dict(t0.items()), groups.keys, "t0")
     return None if t0 is None else numeric_times(t0, clock, "t0")
